@@ -1,0 +1,231 @@
+//! A session's log: every change, in order.
+//!
+//! These types are stored with bincode, which is not self-describing. Add enum variants only at
+//! the end; any other change needs a new store format version and a migration.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ring::digest;
+use serde::{Deserialize, Serialize};
+
+use crate::id::SessionId;
+use crate::policy::OnOwnerLoss;
+use crate::units::{Epoch, Seq, Timestamp};
+
+/// One change to a session.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Entry {
+    /// The owner's epoch when it wrote the entry.
+    pub epoch: Epoch,
+    /// Never earlier than the entry before, whatever the clock does.
+    pub at: Timestamp,
+    /// What happened.
+    pub event: Event,
+}
+
+/// What can happen to a session.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[allow(missing_docs, reason = "the variants' docs cover their fields")]
+pub enum Event {
+    /// The first entry of every log.
+    Created(Box<Creation>),
+    /// A message joined the mailbox.
+    Accepted {
+        seq: Seq,
+        envelope: Arc<Envelope>,
+        key: Option<RequestKey>,
+        body: Bytes,
+    },
+    /// An attempt began. It is stored before the handler runs, so a crash counts.
+    Started { seq: Seq, attempt: u32 },
+    /// A batch of the running attempt's output.
+    Output { seq: Seq, attempt: u32, data: Bytes },
+    /// The running attempt's latest progress text.
+    Progress {
+        seq: Seq,
+        attempt: u32,
+        text: String,
+    },
+    /// An attempt ended without an outcome. No `failure` means a graceful shutdown.
+    Requeued {
+        seq: Seq,
+        attempt: u32,
+        failure: Option<Failure>,
+        backoff: Option<Backoff>,
+    },
+    /// The message's result, with the handler's new state.
+    Completed {
+        seq: Seq,
+        attempt: u32,
+        completion: Completion,
+    },
+    /// The message failed for good.
+    Failed {
+        seq: Seq,
+        attempt: u32,
+        failure: Failure,
+    },
+    /// The running message is to be cancelled once its attempt has stopped.
+    CancelRequested { seq: Seq },
+    /// The message was cancelled, and nothing is working on it.
+    Cancelled { seq: Seq, attempt: u32 },
+    /// The client replaced its metadata document.
+    MetadataSet {
+        key: Option<RequestKey>,
+        document: Bytes,
+    },
+    /// The title changed.
+    Retitled { title: Option<String> },
+    /// A client changed the workspace, which postpones idle expiry.
+    Touched,
+    /// Retention dropped the messages before `first_seq`.
+    Pruned { first_seq: Seq },
+    /// The session was deleted or expired. Nothing follows.
+    Deleted,
+}
+
+impl Event {
+    /// The message that the event is about, if any.
+    pub fn seq(&self) -> Option<Seq> {
+        match self {
+            Self::Accepted { seq, .. }
+            | Self::Started { seq, .. }
+            | Self::Output { seq, .. }
+            | Self::Progress { seq, .. }
+            | Self::Requeued { seq, .. }
+            | Self::Completed { seq, .. }
+            | Self::Failed { seq, .. }
+            | Self::CancelRequested { seq }
+            | Self::Cancelled { seq, .. } => Some(*seq),
+            Self::Created(_)
+            | Self::MetadataSet { .. }
+            | Self::Retitled { .. }
+            | Self::Touched
+            | Self::Pruned { .. }
+            | Self::Deleted => None,
+        }
+    }
+}
+
+/// What a session starts with.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Creation {
+    /// Its id, which also gives its first owner and its creation time.
+    pub id: SessionId,
+    /// The client's own key for it.
+    pub name: Option<String>,
+    /// Text for people.
+    pub title: Option<String>,
+    /// The name of the handler that runs its messages.
+    pub handler: String,
+    /// Fixed for the session's life.
+    pub on_owner_loss: OnOwnerLoss,
+    /// The client's JSON document.
+    pub metadata: Option<Bytes>,
+}
+
+/// Everything that the caller said about a message, the body aside.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Envelope {
+    /// The body's media type.
+    pub content_type: String,
+    /// The caller's context, by lower-case name.
+    pub attributes: BTreeMap<String, String>,
+    /// The caller's W3C trace context.
+    pub traceparent: Option<String>,
+    /// The failed or cancelled message that this one repeats.
+    pub retry_of: Option<Seq>,
+}
+
+/// How a message succeeded.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Completion {
+    /// The result's media type.
+    pub content_type: String,
+    /// Where the part of `result` begins that is also output, but that no [`Event::Output`] holds.
+    /// It lets a quick handler's output be stored once instead of twice.
+    pub unlogged_from: u64,
+    /// The result.
+    pub result: Bytes,
+    /// The new state; `None` keeps the old one.
+    pub state: Option<Bytes>,
+}
+
+/// Why an attempt or a message failed.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Failure {
+    /// The kind of failure.
+    pub code: ErrorCode,
+    /// Its cause, for people.
+    pub text: String,
+}
+
+impl Failure {
+    /// A failure of kind `code`.
+    pub fn new(code: ErrorCode, text: impl Into<String>) -> Self {
+        Self {
+            code,
+            text: text.into(),
+        }
+    }
+
+    /// The handler's `what` was longer than `limit` bytes.
+    pub fn too_large(what: &str, limit: u64) -> Self {
+        let text = format!("the handler's {what} is over the limit of {limit} bytes");
+        Self::new(ErrorCode::TooLarge, text)
+    }
+}
+
+/// The kinds of failure.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ErrorCode {
+    /// The handler reported it.
+    Handler,
+    /// The attempt ran past the handler's `timeout`.
+    Timeout,
+    /// The message did not start within `queue_timeout`.
+    QueueTimeout,
+    /// The node, the session's actor or the handler crashed.
+    Crashed,
+    /// The output, result or state was over its limit.
+    TooLarge,
+}
+
+/// The wait before a retry.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Backoff {
+    /// When it ends by the wall clock, for use after a restart.
+    pub until: Timestamp,
+    /// Its whole length, which bounds the wait if the clock is set back.
+    pub delay: Duration,
+}
+
+/// A collision-resistant summary of some byte strings.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Digest(pub [u8; 16]);
+
+impl Digest {
+    /// The digest of `parts`. Their boundaries count: `["ab", "c"]` differs from `["a", "bc"]`.
+    pub fn of<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> Self {
+        let mut hash = digest::Context::new(&digest::SHA256);
+        for part in parts {
+            hash.update(&(part.len() as u64).to_le_bytes());
+            hash.update(part);
+        }
+        let hash = hash.finish();
+        Self(std::array::from_fn(|i| hash.as_ref()[i]))
+    }
+}
+
+/// An idempotency key together with the request it was sent with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RequestKey {
+    /// The digest of the client's key.
+    pub key: Digest,
+    /// The digest of what was asked, to tell a repeat from a reuse.
+    pub request: Digest,
+}

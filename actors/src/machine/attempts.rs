@@ -1,0 +1,206 @@
+//! When a message runs, and what the end of an attempt means.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::{Context, Effect, Lane, Machine};
+use crate::log::{Backoff, Completion, Digest, ErrorCode, Event, Failure};
+use crate::planted::{self, Bug};
+use crate::policy::Reclaim;
+use crate::records::{Message, Status};
+use crate::storage::StorageError;
+use crate::units::{Seq, Timestamp};
+
+/// Doubling stops here, unless `retry_backoff` itself is longer.
+const MAX_BACKOFF: Duration = Duration::from_secs(600);
+/// The longest wait that a handler may ask for, so that one wrong header cannot jam a lane.
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
+
+/// How an attempt ended. Its work has stopped by the time this is reported.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Ending {
+    /// It succeeded.
+    Completed(Completion),
+    /// It failed, and another attempt would too.
+    Failed(Failure),
+    /// The handler asked for another attempt, no sooner than the given wait.
+    Retry(Failure, Option<Duration>),
+    /// It crashed or timed out, so `reclaim` decides.
+    Lost(Failure),
+    /// The node stopped it: for a cancel, a deletion or a graceful shutdown.
+    Stopped,
+}
+
+impl Machine {
+    /// Whether the front message needs only a concurrency slot to start.
+    pub fn is_ready(&self) -> bool {
+        self.lane == Lane::Free && self.head().pending > 0
+    }
+
+    /// Whether an attempt has started and not ended.
+    pub fn is_running(&self) -> bool {
+        matches!(self.lane, Lane::Running(_))
+    }
+
+    /// Starts an attempt on the front message. The machine must be [ready](Self::is_ready).
+    pub fn start(&mut self, cx: Context<'_>) -> Result<(), StorageError> {
+        assert!(self.is_ready(), "one attempt at a time");
+        let seq = self.head().front;
+        let attempt = self.ledger.message(seq, cx.records)?.attempts + 1;
+        self.append(Event::Started { seq, attempt }, cx)?;
+        self.lane = Lane::Running(seq);
+        let message = self.ledger.message(seq, cx.records)?;
+        self.effects.push(Effect::Run(message));
+        Ok(())
+    }
+
+    /// Logs what the running attempt has put out since its last report.
+    pub fn report(
+        &mut self,
+        data: Bytes,
+        progress: Option<String>,
+        cx: Context<'_>,
+    ) -> Result<(), StorageError> {
+        let Lane::Running(seq) = self.lane else {
+            unreachable!("only a running attempt reports");
+        };
+        if self.head().deleted || (data.is_empty() && progress.is_none()) {
+            return Ok(());
+        }
+        let attempt = self.ledger.message(seq, cx.records)?.attempts;
+        if !data.is_empty() {
+            self.append(Event::Output { seq, attempt, data }, cx)?;
+        }
+        if let Some(text) = progress {
+            self.append(Event::Progress { seq, attempt, text }, cx)?;
+        }
+        Ok(())
+    }
+
+    /// Records the end of the running attempt.
+    pub fn finish(&mut self, ending: Ending, cx: Context<'_>) -> Result<(), StorageError> {
+        let Lane::Running(seq) = std::mem::replace(&mut self.lane, Lane::Free) else {
+            unreachable!("only a running attempt ends");
+        };
+        if self.head().deleted {
+            self.effects.push(Effect::Clear);
+            return Ok(());
+        }
+        let message = self.ledger.message(seq, cx.records)?;
+        let attempt = message.attempts;
+        let has_attempts_left = message.failed_attempts + 1 < cx.policy.max_attempts;
+        let event = match ending {
+            _ if message.cancelling => Event::Cancelled { seq, attempt },
+            Ending::Completed(completion) => Event::Completed {
+                seq,
+                attempt,
+                completion,
+            },
+            Ending::Stopped => Event::Requeued {
+                seq,
+                attempt,
+                failure: None,
+                backoff: None,
+            },
+            Ending::Retry(failure, after) if has_attempts_left => {
+                self.back_off(&message, failure, after, cx)
+            }
+            Ending::Lost(failure) if has_attempts_left && cx.policy.reclaim == Reclaim::Requeue => {
+                self.back_off(&message, failure, None, cx)
+            }
+            Ending::Failed(failure) | Ending::Retry(failure, _) | Ending::Lost(failure) => {
+                Event::Failed {
+                    seq,
+                    attempt,
+                    failure,
+                }
+            }
+        };
+        self.append(event, cx)
+    }
+
+    fn back_off(
+        &mut self,
+        message: &Message,
+        failure: Failure,
+        at_least: Option<Duration>,
+        cx: Context<'_>,
+    ) -> Event {
+        let base = cx.policy.retry_backoff;
+        let doubled = base
+            .saturating_mul(2u32.saturating_pow(message.failed_attempts))
+            .min(MAX_BACKOFF.max(base));
+        // Up to a quarter more. A hash spreads sessions apart as well as chance would, and keeps
+        // the machine pure.
+        let (uuid, index) = (self.head().id.uuid(), self.head().last_index.0);
+        let spread = Digest::of([&uuid.as_bytes()[..], &index.to_le_bytes()]).0[0];
+        let jittered = doubled.saturating_add(doubled / 1024 * u32::from(spread));
+        let delay = jittered.max(at_least.unwrap_or_default().min(MAX_RETRY_AFTER));
+        self.wait(message.seq, delay);
+        Event::Requeued {
+            seq: message.seq,
+            attempt: message.attempts,
+            failure: Some(failure),
+            backoff: Some(Backoff {
+                until: cx.now.plus(delay),
+                delay,
+            }),
+        }
+    }
+
+    fn wait(&mut self, seq: Seq, delay: Duration) {
+        self.lane = Lane::BackingOff(seq);
+        self.effects.push(Effect::Backoff(seq, delay));
+    }
+
+    /// The wait before `seq`'s next attempt has passed.
+    pub fn backoff_over(&mut self, seq: Seq) {
+        if self.lane == Lane::BackingOff(seq) {
+            self.lane = Lane::Free;
+        }
+    }
+
+    /// Picks up the front message where the last actor left it.
+    pub(super) fn resume_front(&mut self, cx: Context<'_>) -> Result<(), StorageError> {
+        let front = self.ledger.message(self.head().front, cx.records)?;
+        if front.status == Status::Processing {
+            self.lane = Lane::Running(front.seq);
+            if !planted::is_on(Bug::ForgetRunning) {
+                let text = "the node or the session's actor crashed during the attempt";
+                self.finish(Ending::Lost(Failure::new(ErrorCode::Crashed, text)), cx)?;
+            }
+        } else if let Some(Backoff { until, delay }) = front.backoff
+            && until > cx.now
+        {
+            self.wait(front.seq, until.since(cx.now).min(delay));
+        }
+        Ok(())
+    }
+
+    /// Fails the messages that have waited past `queue_timeout`, and says when the next one will.
+    pub fn expire_queue(&mut self, cx: Context<'_>) -> Result<Option<Timestamp>, StorageError> {
+        let Some(timeout) = cx.policy.queue_timeout else {
+            return Ok(None);
+        };
+        self.unstarted = self.unstarted.max(self.head().front);
+        while self.unstarted < self.head().next_seq {
+            let message = self.ledger.message(self.unstarted, cx.records)?;
+            if message.status == Status::Pending && message.attempts == 0 {
+                let deadline = message.created_at.plus(timeout);
+                if deadline > cx.now {
+                    return Ok(Some(deadline));
+                }
+                let text = format!("the message did not start within {timeout:?} (queue_timeout)");
+                let event = Event::Failed {
+                    seq: message.seq,
+                    attempt: 0,
+                    failure: Failure::new(ErrorCode::QueueTimeout, text),
+                };
+                self.append(event, cx)?;
+            }
+            self.unstarted = self.unstarted.next();
+        }
+        Ok(None)
+    }
+}

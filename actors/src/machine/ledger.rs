@@ -1,0 +1,305 @@
+//! The fold: how each log entry changes a session's records. It decides nothing.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::log::{Creation, Digest, Entry, Event, RequestKey};
+use crate::records::{Head, KeyRecord, Message, Status, Version};
+use crate::storage::{Change, Records, StorageError};
+use crate::units::{Epoch, LogIndex, Seq, Timestamp};
+
+/// A session's records as of its newest entry, stored yet or not.
+#[derive(Debug)]
+pub(super) struct Ledger {
+    head: Head,
+    /// Records that the store may not show yet, each with the entry that last changed it.
+    messages: BTreeMap<Seq, (LogIndex, Message)>,
+    keys: BTreeMap<Digest, KeyRecord>,
+    /// Messages changed since the last `take_changes`.
+    changed: BTreeSet<Seq>,
+    changes: Vec<Change>,
+}
+
+impl Ledger {
+    pub fn open(head: Head) -> Self {
+        Self {
+            head,
+            messages: BTreeMap::new(),
+            keys: BTreeMap::new(),
+            changed: BTreeSet::new(),
+            changes: Vec::new(),
+        }
+    }
+
+    pub fn create(creation: Creation) -> Self {
+        let at = creation.id.created_at();
+        let mut ledger = Self::open(Head {
+            id: creation.id.clone(),
+            name: creation.name.as_deref().map(Into::into),
+            title: creation.title.as_deref().map(Into::into),
+            handler: creation.handler.as_str().into(),
+            on_owner_loss: creation.on_owner_loss,
+            owner: creation.id.home().clone(),
+            epoch: Epoch::FIRST,
+            first_index: LogIndex::FIRST,
+            last_index: LogIndex::FIRST,
+            first_seq: Seq::FIRST,
+            front: Seq::FIRST,
+            next_seq: Seq::FIRST,
+            pending: 0,
+            state_size: 0,
+            metadata_version: Version {
+                epoch: Epoch::FIRST,
+                index: LogIndex::FIRST,
+            },
+            updated_at: at,
+            deleted: false,
+            alarm: None,
+        });
+        let metadata = creation.metadata.clone().map(Change::Metadata);
+        ledger.changes.extend(metadata);
+        let entry = Entry {
+            epoch: Epoch::FIRST,
+            at,
+            event: Event::Created(Box::new(creation)),
+        };
+        ledger.changes.push(Change::Entry(LogIndex::FIRST, entry));
+        ledger
+    }
+
+    pub fn head(&self) -> &Head {
+        &self.head
+    }
+
+    /// The record of a message that the head says exists.
+    pub fn message(&self, seq: Seq, records: &dyn Records) -> Result<Message, StorageError> {
+        if let Some((_, message)) = self.messages.get(&seq) {
+            return Ok(message.clone());
+        }
+        let id = &self.head.id;
+        records
+            .message(id, seq)?
+            .ok_or_else(|| StorageError(format!("message {seq} of session {id} is missing")))
+    }
+
+    pub fn key(
+        &self,
+        key: &Digest,
+        records: &dyn Records,
+    ) -> Result<Option<KeyRecord>, StorageError> {
+        match self.keys.get(key) {
+            Some(record) => Ok(Some(*record)),
+            None => records.key(&self.head.id, key),
+        }
+    }
+
+    pub fn set_alarm(&mut self, to: Option<Timestamp>) {
+        let from = std::mem::replace(&mut self.head.alarm, to);
+        if from != to {
+            self.changes.push(Change::Alarm { from, to });
+        }
+    }
+
+    /// Appends `entry` to the log and folds it in.
+    pub fn apply(&mut self, entry: Entry, records: &dyn Records) -> Result<(), StorageError> {
+        assert!(!self.head.deleted, "nothing follows a deletion");
+        let version = Version {
+            epoch: entry.epoch,
+            index: self.head.last_index.next(),
+        };
+        self.head.last_index = version.index;
+        if !matches!(entry.event, Event::Pruned { .. }) {
+            self.head.updated_at = entry.at;
+        }
+        match &entry.event {
+            Event::Created(_) => unreachable!("a session is created once"),
+            Event::Accepted {
+                seq,
+                envelope,
+                key,
+                body,
+            } => {
+                assert_eq!(*seq, self.head.next_seq, "seqs have no gaps");
+                self.head.next_seq = seq.next();
+                self.head.pending += 1;
+                self.remember(*key, entry.at, version, Some(*seq));
+                self.put(Message {
+                    seq: *seq,
+                    status: Status::Pending,
+                    envelope: envelope.clone(),
+                    body_size: body.len() as u64,
+                    attempts: 0,
+                    failed_attempts: 0,
+                    progress: None,
+                    failure: None,
+                    backoff: None,
+                    cancelling: false,
+                    result: None,
+                    created_at: entry.at,
+                    accepted_in: version.index,
+                    started: None,
+                    finished: None,
+                });
+            }
+            Event::Started { seq, .. }
+            | Event::Progress { seq, .. }
+            | Event::Requeued { seq, .. }
+            | Event::Completed { seq, .. }
+            | Event::Failed { seq, .. }
+            | Event::CancelRequested { seq }
+            | Event::Cancelled { seq, .. } => self.advance(*seq, &entry, records)?,
+            Event::Output { .. } | Event::Touched => {}
+            Event::MetadataSet { key, document } => {
+                self.head.metadata_version = version;
+                self.remember(*key, entry.at, version, None);
+                self.changes.push(Change::Metadata(document.clone()));
+            }
+            Event::Retitled { title } => self.head.title = title.as_deref().map(Into::into),
+            Event::Pruned { first_seq } => {
+                self.discard();
+                self.head.first_seq = *first_seq;
+                self.head.first_index = if *first_seq < self.head.next_seq {
+                    self.message(*first_seq, records)?.accepted_in
+                } else {
+                    version.index
+                };
+            }
+            Event::Deleted => {
+                self.discard();
+                self.head.deleted = true;
+                self.head.title = None;
+                self.head.front = self.head.next_seq;
+                self.head.pending = 0;
+            }
+        }
+        self.changes.push(Change::Entry(version.index, entry));
+        Ok(())
+    }
+
+    /// Folds in an entry that moves an accepted message along.
+    fn advance(
+        &mut self,
+        seq: Seq,
+        entry: &Entry,
+        records: &dyn Records,
+    ) -> Result<(), StorageError> {
+        let mut message = self.message(seq, records)?;
+        assert!(!message.status.is_finished(), "a message has one outcome");
+        let here = (entry.at, self.head.last_index);
+        match &entry.event {
+            Event::Started { attempt, .. } => {
+                assert_eq!(seq, self.head.front, "attempts follow seq");
+                assert_eq!(message.status, Status::Pending, "attempts never overlap");
+                message.status = Status::Processing;
+                message.attempts = *attempt;
+                message.progress = None;
+                message.backoff = None;
+                message.started.get_or_insert(here);
+            }
+            Event::Progress { text, .. } => message.progress = Some(text.clone()),
+            Event::Requeued {
+                failure, backoff, ..
+            } => {
+                message.status = Status::Pending;
+                message.backoff = *backoff;
+                if failure.is_some() {
+                    message.failed_attempts += 1;
+                    message.failure.clone_from(failure);
+                }
+            }
+            Event::Completed { completion, .. } => {
+                message.status = Status::Completed;
+                message.failure = None;
+                let size = completion.result.len() as u64;
+                message.result = Some((size, completion.content_type.clone()));
+                if let Some(state) = &completion.state {
+                    self.head.state_size = state.len() as u64;
+                    self.changes.push(Change::State(state.clone()));
+                }
+            }
+            Event::Failed { failure, .. } => {
+                message.status = Status::Failed;
+                message.failure = Some(failure.clone());
+            }
+            Event::CancelRequested { .. } => message.cancelling = true,
+            Event::Cancelled { .. } => message.status = Status::Cancelled,
+            other => unreachable!("{:?} does not advance a message", other.seq()),
+        }
+        if !message.status.is_finished() {
+            self.put(message);
+            return Ok(());
+        }
+        message.finished = Some(here);
+        message.backoff = None;
+        message.cancelling = false;
+        self.put(message);
+        self.head.pending -= 1;
+        if seq == self.head.front {
+            self.head.front = self.unfinished_after(seq, records)?;
+        }
+        Ok(())
+    }
+
+    /// The next front. Messages cancelled or expired in the queue are skipped.
+    fn unfinished_after(&self, seq: Seq, records: &dyn Records) -> Result<Seq, StorageError> {
+        if self.head.pending == 0 {
+            return Ok(self.head.next_seq);
+        }
+        let mut seq = seq.next();
+        while self.head.next_seq.0 - seq.0 > self.head.pending
+            && self.message(seq, records)?.status.is_finished()
+        {
+            seq = seq.next();
+        }
+        Ok(seq)
+    }
+
+    fn put(&mut self, message: Message) {
+        self.changed.insert(message.seq);
+        self.messages
+            .insert(message.seq, (self.head.last_index, message));
+    }
+
+    fn remember(
+        &mut self,
+        key: Option<RequestKey>,
+        at: Timestamp,
+        version: Version,
+        seq: Option<Seq>,
+    ) {
+        if let Some(RequestKey { key, request }) = key {
+            let record = KeyRecord {
+                request,
+                at,
+                version,
+                seq,
+            };
+            self.keys.insert(key, record);
+            self.changes.push(Change::Key(key, record));
+        }
+    }
+
+    fn discard(&mut self) {
+        let from = Change::Discard(self.head.first_seq, self.head.first_index);
+        self.changes.push(from);
+    }
+
+    /// Everything to store since the last call.
+    pub fn take_changes(&mut self) -> Vec<Change> {
+        let mut changes = std::mem::take(&mut self.changes);
+        if !changes.is_empty() {
+            for seq in std::mem::take(&mut self.changed) {
+                changes.push(Change::Message(self.messages[&seq].1.clone()));
+            }
+            changes.push(Change::Head(self.head.clone()));
+        }
+        changes
+    }
+
+    /// The store now shows everything up to `index`. The front stays cached, being read most.
+    pub fn stored(&mut self, index: LogIndex) {
+        let front = self.head.front;
+        self.messages
+            .retain(|seq, (changed_in, _)| *changed_in > index || *seq == front);
+        self.keys.retain(|_, record| record.version.index > index);
+    }
+}

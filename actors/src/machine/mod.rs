@@ -1,0 +1,173 @@
+//! A session as a pure state machine: a command and the time go in; changes to store and effects
+//! to perform come out.
+//!
+//! The caller must store the changes before it performs the effects or shows any answer. The
+//! backlog stays on disk, so the machine looks records up through its [`Context`].
+//!
+//! - `ledger` folds entries into records.
+//! - `requests` decides what clients' requests append.
+//! - `attempts` decides when a message runs and what its attempt's end means.
+//! - `retention` decides when history and whole sessions expire.
+
+mod attempts;
+mod ledger;
+mod requests;
+mod retention;
+#[cfg(test)]
+mod tests;
+
+use std::time::Duration;
+
+pub use self::attempts::Ending;
+use self::ledger::Ledger;
+pub use self::requests::{Acceptance, OnBusy, Submission};
+use crate::log::{Creation, Entry, Event};
+use crate::policy::{Limits, Policy};
+use crate::records::{Head, Message, Status};
+use crate::storage::{Change, Records, StorageError};
+use crate::units::{LogIndex, Seq, Timestamp};
+
+/// What a step may know of the world.
+#[derive(Clone, Copy)]
+pub struct Context<'a> {
+    /// The wall clock.
+    pub now: Timestamp,
+    /// The stored records.
+    pub records: &'a dyn Records,
+    /// The session's handler's settings.
+    pub policy: &'a Policy,
+    /// The node's limits.
+    pub limits: &'a Limits,
+}
+
+/// Something to do once the changes made with it are stored.
+#[derive(Debug, PartialEq)]
+pub enum Effect {
+    /// Run an attempt on this message, and report its [`Ending`].
+    Run(Message),
+    /// Stop the running attempt.
+    Stop,
+    /// Call [`Machine::backoff_over`] with this seq after this long.
+    Backoff(Seq, Duration),
+    /// The message has its outcome.
+    Finished(Seq),
+    /// The session is deleted and nothing runs in it: remove its workspace.
+    Clear,
+}
+
+/// Why a request changed nothing.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Refusal {
+    /// There is no such session, and no trace of one.
+    #[error("no such session")]
+    NoSession,
+    /// The session was deleted or has expired.
+    #[error("the session was deleted")]
+    Deleted,
+    /// The session never had this message.
+    #[error("no such message")]
+    NoMessage,
+    /// The message, or what a replayed key refers to, has been removed.
+    #[error("the message has been removed")]
+    Removed,
+    /// The idempotency key was used for another request.
+    #[error("the idempotency key was used for another request")]
+    KeyReused,
+    /// The caller asked not to queue behind these many messages.
+    #[error("the session has {0} unfinished messages")]
+    Busy(u64),
+    /// The mailbox holds its limit of messages.
+    #[error("the mailbox is full")]
+    MailboxFull,
+    /// A job takes one message only.
+    #[error("a job holds one message")]
+    JobHasMessage,
+    /// The message already has this outcome.
+    #[error("the message has already finished")]
+    Finished(Status),
+    /// The metadata has changed since the caller read it.
+    #[error("the metadata has changed")]
+    StaleVersion,
+    /// A lookup failed half-way through a step. The machine must not be used again.
+    #[error(transparent)]
+    Storage(#[from] StorageError),
+}
+
+/// What the front message is doing.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Lane {
+    Free,
+    Running(Seq),
+    BackingOff(Seq),
+}
+
+/// One session.
+#[derive(Debug)]
+pub struct Machine {
+    ledger: Ledger,
+    lane: Lane,
+    /// Every message before this one has started or finished, so is past `queue_timeout`'s reach.
+    unstarted: Seq,
+    effects: Vec<Effect>,
+}
+
+impl Machine {
+    /// A new session.
+    pub fn create(creation: Creation) -> Self {
+        Self::around(Ledger::create(creation))
+    }
+
+    /// A stored session. An attempt that its records show as running was lost, and is reclaimed.
+    pub fn wake(head: Head, cx: Context<'_>) -> Result<Self, StorageError> {
+        let mut machine = Self::around(Ledger::open(head));
+        if machine.head().deleted {
+            machine.effects.push(Effect::Clear);
+        } else if machine.head().pending > 0 {
+            machine.resume_front(cx)?;
+        }
+        Ok(machine)
+    }
+
+    fn around(ledger: Ledger) -> Self {
+        Self {
+            unstarted: ledger.head().front,
+            ledger,
+            lane: Lane::Free,
+            effects: Vec::new(),
+        }
+    }
+
+    /// The session's summary, including what is not stored yet.
+    pub fn head(&self) -> &Head {
+        self.ledger.head()
+    }
+
+    /// What the steps since the last call produced. The changes form one atomic commit.
+    pub fn take_output(&mut self, cx: Context<'_>) -> (Vec<Change>, Vec<Effect>) {
+        self.arm_retention(cx);
+        (
+            self.ledger.take_changes(),
+            std::mem::take(&mut self.effects),
+        )
+    }
+
+    /// The store now shows the log up to `index`.
+    pub fn stored(&mut self, index: LogIndex) {
+        self.ledger.stored(index);
+    }
+
+    fn append(&mut self, event: Event, cx: Context<'_>) -> Result<(), StorageError> {
+        if let Event::Completed { seq, .. }
+        | Event::Failed { seq, .. }
+        | Event::Cancelled { seq, .. } = event
+        {
+            self.effects.push(Effect::Finished(seq));
+        }
+        let entry = Entry {
+            epoch: self.head().epoch,
+            at: cx.now.max(self.head().updated_at),
+            event,
+        };
+        self.ledger.apply(entry, cx.records)
+    }
+}

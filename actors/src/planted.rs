@@ -1,0 +1,38 @@
+//! Deliberate bugs, with which the simulator proves that its checkers can fail.
+//!
+//! Without the `planted-bugs` feature, [`is_on`] is the constant `false` and there is no switch.
+//! Only the simulator enables the feature, and only its code calls the switch.
+
+/// A bug that the simulator can plant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Bug {
+    /// Answer a request before its commit is synced.
+    AckBeforeSync,
+    /// On a timeout, move on without waiting for the attempt to stop.
+    StartEarly,
+    /// After a restart, leave the message that was running as it is.
+    ForgetRunning,
+}
+
+#[cfg(feature = "planted-bugs")]
+thread_local! {
+    static PLANTED: std::cell::Cell<Option<Bug>> = const { std::cell::Cell::new(None) };
+}
+
+/// Plants `bug` in every node that runs on this thread.
+#[cfg(feature = "planted-bugs")]
+pub fn plant(bug: Option<Bug>) {
+    PLANTED.set(bug);
+}
+
+/// Whether `bug` is planted.
+#[cfg(feature = "planted-bugs")]
+pub fn is_on(bug: Bug) -> bool {
+    PLANTED.get() == Some(bug)
+}
+
+/// Whether `bug` is planted: never, in this build.
+#[cfg(not(feature = "planted-bugs"))]
+pub const fn is_on(_bug: Bug) -> bool {
+    false
+}

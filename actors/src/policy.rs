@@ -1,0 +1,94 @@
+//! The settings that govern sessions.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+/// What a crash or a timeout does to the running message.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Reclaim {
+    /// Try it again, if it has attempts left.
+    #[default]
+    Requeue,
+    /// Fail it, for work that must not be repeated.
+    Fail,
+}
+
+/// What happens to a session whose owner is lost.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum OnOwnerLoss {
+    /// It waits for the owner to come back.
+    #[default]
+    Wait,
+}
+
+/// How a handler's messages are run. Start from `Policy::default()` and set fields.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Policy {
+    /// The longest an attempt may run, counted from its start. Default: 10 minutes.
+    pub timeout: Duration,
+    /// How many attempts may fail before the message does. Default: 3.
+    pub max_attempts: u32,
+    /// The wait before the first retry. It doubles each time, with jitter. Default: 1 second.
+    pub retry_backoff: Duration,
+    /// What a crash or a timeout does to the running message.
+    pub reclaim: Reclaim,
+    /// How many attempts may run at once on this node. Default: 64.
+    pub concurrency: usize,
+    /// Fail a message that has not started this long after it was accepted.
+    pub queue_timeout: Option<Duration>,
+    /// What happens to a session whose owner is lost; fixed when the session is created.
+    pub on_owner_loss: OnOwnerLoss,
+    /// Keep only this many finished messages in a session's history.
+    pub keep_messages: Option<u64>,
+    /// Delete a session that has been idle this long.
+    pub idle_expiry: Option<Duration>,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            timeout: Duration::from_secs(600),
+            max_attempts: 3,
+            retry_backoff: Duration::from_secs(1),
+            reclaim: Reclaim::default(),
+            concurrency: 64,
+            queue_timeout: None,
+            on_owner_loss: OnOwnerLoss::default(),
+            keep_messages: None,
+            idle_expiry: None,
+        }
+    }
+}
+
+/// The bounds that hold for every session on a node.
+#[derive(Clone, Debug)]
+pub struct Limits {
+    /// The most bytes in a result, or in one attempt's output.
+    pub result: u64,
+    /// The most bytes in a handler's state.
+    pub state: u64,
+    /// The most unfinished messages in one session.
+    pub pending: u64,
+    /// How long a finished job is kept.
+    pub job_ttl: Duration,
+    /// How long idempotency keys and tombstones are kept.
+    pub idempotency_ttl: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            result: 32 << 20,
+            state: 1 << 20,
+            pending: 100_000,
+            job_ttl: Duration::from_secs(30 * 60),
+            idempotency_ttl: Duration::from_secs(24 * 3600),
+        }
+    }
+}

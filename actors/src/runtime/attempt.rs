@@ -1,0 +1,167 @@
+//! One attempt from start to end: its input, its timeout, its output and its limits.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ractor::ActorRef;
+use tokio::sync::oneshot;
+use tokio_util::sync::CancellationToken;
+
+use super::actor::Input;
+use super::output::{Output, Report};
+use super::runner::surviving_panics;
+use super::slots::Binding;
+use super::supervisor::Shared;
+use crate::handler::{Attempt, HandlerError, Reply};
+use crate::log::{Completion, ErrorCode, Failure};
+use crate::machine::Ending;
+use crate::planted::{self, Bug};
+use crate::policy::Limits;
+use crate::records::{Head, Message};
+
+/// Output is gathered for this long before it is logged.
+const BATCH_WINDOW: Duration = Duration::from_millis(20);
+const MAX_ERROR_TEXT: usize = 8 << 10;
+
+/// An attempt that is stored as started.
+pub(super) struct Run {
+    pub shared: Arc<Shared>,
+    pub binding: Arc<Binding>,
+    pub actor: ActorRef<Input>,
+    pub head: Head,
+    pub message: Message,
+    pub stop: CancellationToken,
+}
+
+impl Run {
+    /// Runs the attempt and tells the actor how it ended.
+    pub async fn execute(self) {
+        let output = Arc::new(Output::new(self.shared.limits.result));
+        let answer = self.call_handler(&output).await;
+        let (report, ending) = conclude(answer, &output, &self.shared.limits);
+        // A dead actor's successor reclaims the message.
+        let _ = self.actor.cast(Input::Ended(report, Box::new(ending)));
+    }
+
+    async fn call_handler(&self, output: &Arc<Output>) -> Result<Reply, HandlerError> {
+        let input = self.shared.storage.input(&self.head.id, &self.message);
+        let (body, state) = input.await.map_err(|error| {
+            let text = format!("the message could not be read: {error}");
+            HandlerError::ending(Ending::Lost(Failure::new(ErrorCode::Crashed, text)))
+        })?;
+        if self.stop.is_cancelled() {
+            return Err(HandlerError::ending(Ending::Stopped));
+        }
+        let attempt = Attempt {
+            id: self.head.id.clone(),
+            name: self.head.name.clone(),
+            node: self.head.owner.clone(),
+            epoch: self.head.epoch,
+            message: self.message.clone(),
+            body,
+            state,
+            output: output.clone(),
+            workspaces: self.shared.workspaces.clone(),
+        };
+        let (runner, stop) = (self.binding.runner.clone(), self.stop.clone());
+        let stop = if planted::is_on(Bug::StartEarly) {
+            CancellationToken::new()
+        } else {
+            stop
+        };
+        let mut work = Box::pin(surviving_panics(
+            async move { runner.run(attempt, &stop).await },
+        ));
+        let timeout = self.binding.policy.timeout;
+        let ending = tokio::select! {
+            biased;
+            () = self.stop.cancelled() => Ending::Stopped,
+            answer = &mut work => return answer,
+            () = output.overflowed.notified() => too_large("output", self.shared.limits.result),
+            () = tokio::time::sleep(timeout) => {
+                let text = format!("the attempt ran longer than its timeout of {timeout:?}");
+                Ending::Lost(Failure::new(ErrorCode::Timeout, text))
+            }
+            () = self.log_output(output) => Ending::Stopped,
+        };
+        if planted::is_on(Bug::StartEarly) {
+            tokio::spawn(work);
+            return Err(HandlerError::ending(ending));
+        }
+        self.stop.cancel();
+        let _ = work.await;
+        Err(HandlerError::ending(ending))
+    }
+
+    /// Logs output as it comes, one stored batch at a time. Returns if the actor dies.
+    async fn log_output(&self, output: &Output) {
+        loop {
+            output.changed.notified().await;
+            tokio::time::sleep(BATCH_WINDOW).await;
+            let (stored, on_stored) = oneshot::channel();
+            let _ = self.actor.cast(Input::Report(output.take_batch(), stored));
+            if on_stored.await.is_err() {
+                return;
+            }
+        }
+    }
+}
+
+/// Settles what is still to be logged, and holds the answer to the limits.
+fn conclude(
+    answer: Result<Reply, HandlerError>,
+    output: &Output,
+    limits: &Limits,
+) -> (Report, Ending) {
+    let over = |part: &Option<Bytes>, limit| part.as_ref().is_some_and(|b| b.len() as u64 > limit);
+    let answer = match answer {
+        Ok(_) if output.has_overflowed() => Err(too_large("output", limits.result)),
+        Ok(reply) if over(&reply.result, limits.result) => Err(too_large("result", limits.result)),
+        Ok(reply) if over(&reply.state, limits.state) => Err(too_large("state", limits.state)),
+        Ok(reply) => Ok(reply),
+        Err(error) => Err(*error.0),
+    };
+    let streamed = !output.is_empty();
+    let (all, logged, progress) = output.take_all();
+    let mut data = all.slice(logged..);
+    let ending = match answer {
+        Ok(reply) => {
+            let (unlogged_from, result) = match reply.result {
+                Some(result) if streamed => (result.len(), result),
+                Some(result) => (0, result),
+                None => {
+                    data.clear();
+                    (logged, all)
+                }
+            };
+            Ending::Completed(Completion {
+                content_type: reply.content_type.unwrap_or_else(|| guess_type(&result)),
+                unlogged_from: unlogged_from as u64,
+                result,
+                state: reply.state,
+            })
+        }
+        Err(mut ending) => {
+            if let Ending::Failed(failure) | Ending::Retry(failure, _) | Ending::Lost(failure) =
+                &mut ending
+            {
+                let end = failure.text.floor_char_boundary(MAX_ERROR_TEXT);
+                failure.text.truncate(end);
+            }
+            ending
+        }
+    };
+    (Report { data, progress }, ending)
+}
+
+fn too_large(what: &str, limit: u64) -> Ending {
+    Ending::Failed(Failure::too_large(what, limit))
+}
+
+fn guess_type(result: &[u8]) -> String {
+    match std::str::from_utf8(result) {
+        Ok(_) => "text/plain; charset=utf-8".to_owned(),
+        Err(_) => "application/octet-stream".to_owned(),
+    }
+}

@@ -1,0 +1,235 @@
+//! What the node can ask of a session. Every answer waits until what it tells of is stored.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::sync::{oneshot, watch};
+
+use super::actor::Input;
+use super::session::Session;
+use super::supervisor::Sessions;
+use crate::id::SessionId;
+use crate::log::{Creation, RequestKey};
+use crate::machine::{Acceptance, Context, Machine, Refusal, Submission};
+use crate::records::{Head, Version};
+use crate::storage::StorageError;
+use crate::units::{LogIndex, Seq};
+
+/// The most calls that may wait in one actor's mailbox.
+const MAX_QUEUED_CALLS: usize = 16_384;
+/// How often a call that a failing actor never saw is offered again, and the pause in between.
+const REDELIVERIES: usize = 2;
+const REDELIVERY_PAUSE: Duration = Duration::from_millis(20);
+
+/// Why a call has no answer.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum CallError {
+    /// The session refused it.
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    /// This node is not configured with the session's handler.
+    #[error("no handler named {0:?}")]
+    MissingHandler(Arc<str>),
+    /// The node is shutting down. Nothing changed.
+    #[error("the node is shutting down")]
+    Closing,
+    /// Too many calls wait for the session. Nothing changed.
+    #[error("too many requests are waiting for the session")]
+    Overloaded,
+    /// The session's actor fails whenever it wakes. Nothing changed.
+    #[error("the session cannot be loaded")]
+    Unloadable,
+    /// The actor failed after taking the call, which may or may not have been stored.
+    #[error("the session's actor failed during the request")]
+    Interrupted,
+}
+
+enum Delivery<F, T> {
+    Answered(Result<T, CallError>),
+    /// The actor died before it saw the call, so it is safe to send again.
+    Unseen(F),
+}
+
+/// A call in a mailbox. It goes back to its sender if the mailbox is dropped.
+struct Parcel<F, T>(Option<(F, oneshot::Sender<Delivery<F, T>>)>);
+
+impl<F, T> Parcel<F, T>
+where
+    F: FnOnce(&mut Session) -> Result<T, CallError> + Send + 'static,
+    T: Send + 'static,
+{
+    fn open(mut self, session: &mut Session) -> Result<(), StorageError> {
+        let (call, sender) = self.0.take().expect("a parcel is opened once");
+        let answer = call(session);
+        if let Err(CallError::Refused(Refusal::Storage(error))) = answer {
+            return Err(error);
+        }
+        session.once_stored(move || _ = sender.send(Delivery::Answered(answer)));
+        Ok(())
+    }
+}
+
+impl<F, T> Drop for Parcel<F, T> {
+    fn drop(&mut self) {
+        if let Some((call, sender)) = self.0.take() {
+            let _ = sender.send(Delivery::Unseen(call));
+        }
+    }
+}
+
+impl Sessions {
+    async fn call<F, T>(&self, id: &SessionId, mut call: F) -> Result<T, CallError>
+    where
+        F: FnOnce(&mut Session) -> Result<T, CallError> + Send + 'static,
+        T: Send + 'static,
+    {
+        for _ in 0..=REDELIVERIES {
+            let (sender, receiver) = oneshot::channel();
+            let parcel = Parcel(Some((call, sender)));
+            let input = Input::Call(Box::new(move |session| parcel.open(session)));
+            if !self.shared.send(id, input, MAX_QUEUED_CALLS) {
+                return Err(CallError::Overloaded);
+            }
+            match receiver.await.map_err(|_| CallError::Interrupted)? {
+                Delivery::Answered(answer) => return answer,
+                Delivery::Unseen(unseen) => call = unseen,
+            }
+            tokio::time::sleep(REDELIVERY_PAUSE).await;
+        }
+        Err(CallError::Unloadable)
+    }
+
+    async fn step<T: Send + 'static>(
+        &self,
+        id: &SessionId,
+        step: impl FnOnce(&mut Machine, Context<'_>) -> Result<T, Refusal> + Send + 'static,
+    ) -> Result<T, CallError> {
+        self.call(id, |session| {
+            let (machine, cx) = session.machine()?;
+            Ok(step(machine, cx)?)
+        })
+        .await
+    }
+
+    fn ensure_open(&self) -> Result<(), CallError> {
+        if self.shared.is_closing() {
+            return Err(CallError::Closing);
+        }
+        Ok(())
+    }
+
+    /// Creates a session, unless its id exists. Returns its head either way.
+    pub async fn create(&self, creation: Creation) -> Result<Head, CallError> {
+        self.ensure_open()?;
+        self.call(&creation.id.clone(), |session| {
+            if session.is_empty() {
+                session.create(creation);
+            }
+            Ok(session.machine()?.0.head().clone())
+        })
+        .await
+    }
+
+    /// Adds a message to a session. With a `creation`, a missing session is made in the same commit.
+    pub async fn submit(
+        &self,
+        id: &SessionId,
+        creation: Option<Creation>,
+        submission: Submission,
+    ) -> Result<Acceptance, CallError> {
+        self.ensure_open()?;
+        self.call(id, |session| {
+            if let Some(creation) = creation.filter(|_| session.is_empty()) {
+                session.create(creation);
+            }
+            if let Some(handler) = session.missing_handler() {
+                return Err(CallError::MissingHandler(handler));
+            }
+            let (machine, cx) = session.machine()?;
+            Ok(machine.submit(submission, cx)?)
+        })
+        .await
+    }
+
+    /// Returns once the message's outcome is stored.
+    pub async fn outcome(&self, id: &SessionId, seq: Seq) -> Result<(), CallError> {
+        loop {
+            let outcome = self.call(id, move |session| {
+                let (machine, cx) = session.machine()?;
+                let finished = machine.message(seq, cx)?.status.is_finished();
+                Ok((!finished).then(|| session.outcome_of(seq)))
+            });
+            match outcome.await {
+                Ok(Some(outcome)) => {
+                    if outcome.await.is_ok() {
+                        return Ok(());
+                    }
+                }
+                Err(CallError::Interrupted) => {}
+                other => return other.map(drop),
+            }
+        }
+    }
+
+    /// Follows how far the session's log is stored. The channel closes if its actor fails.
+    pub async fn follow(&self, id: &SessionId) -> Result<watch::Receiver<LogIndex>, CallError> {
+        self.call(id, |session| Ok(session.follow())).await
+    }
+
+    /// Asks for a message to be cancelled; see [`Machine::cancel`].
+    pub async fn cancel(&self, id: &SessionId, seq: Seq) -> Result<(), CallError> {
+        self.step(id, move |machine, cx| machine.cancel(seq, cx))
+            .await
+    }
+
+    /// Replaces the metadata; see [`Machine::set_metadata`].
+    pub async fn set_metadata(
+        &self,
+        id: &SessionId,
+        document: Bytes,
+        expected: Option<Vec<Version>>,
+        key: Option<RequestKey>,
+    ) -> Result<(Version, bool), CallError> {
+        self.step(id, move |machine, cx| {
+            machine.set_metadata(document, expected.as_deref(), key, cx)
+        })
+        .await
+    }
+
+    /// Changes the title.
+    pub async fn retitle(&self, id: &SessionId, title: Option<String>) -> Result<(), CallError> {
+        self.step(id, |machine, cx| machine.retitle(title, cx))
+            .await
+    }
+
+    /// Notes that a client changed the workspace.
+    pub async fn touch(&self, id: &SessionId) -> Result<(), CallError> {
+        self.step(id, Machine::touch).await
+    }
+
+    /// Drops what retention has let expire.
+    pub async fn apply_retention(&self, id: &SessionId) -> Result<(), CallError> {
+        self.step(id, Machine::apply_retention).await
+    }
+
+    /// Deletes a session. Returns once its attempt has stopped and its workspace is gone.
+    pub async fn delete(&self, id: &SessionId) -> Result<(), CallError> {
+        let cleared = self.call(id, |session| {
+            let (machine, cx) = session.machine()?;
+            machine.delete(cx)?;
+            Ok(session.clearing())
+        });
+        let _ = cleared.await?.await;
+        Ok(())
+    }
+
+    /// Wakes a session that the store marks as unsettled, so that it picks up its work.
+    pub async fn resume(&self, id: &SessionId) -> Result<(), CallError> {
+        self.call(id, |session| {
+            session.mark_unsettled();
+            Ok(())
+        })
+        .await
+    }
+}

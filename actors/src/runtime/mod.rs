@@ -1,0 +1,20 @@
+//! Sessions at run time: the thin asynchronous layer that drives each [`Machine`].
+//!
+//! [`Sessions`] wakes one ractor actor per session on demand, under one supervisor, and lets it
+//! stop when idle. An actor never waits for the handler or for a sync: attempts run in tasks of
+//! their own, and answers and effects are held back until the store reports their commit.
+//!
+//! [`Machine`]: crate::machine::Machine
+
+mod actor;
+mod attempt;
+mod calls;
+pub(crate) mod output;
+mod runner;
+mod session;
+mod slots;
+mod supervisor;
+
+pub use self::calls::CallError;
+pub use self::runner::{InProcess, Runner};
+pub use self::supervisor::{Sessions, Setup};

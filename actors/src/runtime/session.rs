@@ -1,0 +1,398 @@
+//! An awake session: its machine, and everything in flight around it.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use ractor::ActorRef;
+use tokio::sync::{OwnedMutexGuard, oneshot, watch};
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::task::AbortOnDropHandle;
+use tokio_util::task::task_tracker::TaskTrackerToken;
+
+use super::actor::{Input, SessionActor};
+use super::attempt::Run;
+use super::output::Report;
+use super::slots::{Binding, Slot};
+use super::supervisor::Shared;
+use crate::id::SessionId;
+use crate::log::Creation;
+use crate::machine::{Context, Effect, Ending, Machine, Refusal};
+use crate::planted::{self, Bug};
+use crate::records::Message;
+use crate::storage::{Change, StorageError};
+use crate::units::{LogIndex, Seq, Timestamp};
+
+/// Something that must wait until the log is stored.
+enum Deferred {
+    Answer(Box<dyn FnOnce() + Send>),
+    Effect(Box<Effect>),
+}
+
+/// What an attempt holds from its `Started` entry to its end.
+struct Running {
+    _slot: Slot,
+    /// Makes a shutdown wait until the attempt's end is stored.
+    tracked: TaskTrackerToken,
+    /// Stops the attempt when dropped, so also when the actor panics.
+    stop: Option<DropGuard>,
+}
+
+pub(super) struct Session {
+    shared: Arc<Shared>,
+    id: SessionId,
+    myself: ActorRef<Input>,
+    /// Shared with every commit and task in flight: no successor wakes before they are over.
+    turn: Arc<OwnedMutexGuard<()>>,
+    machine: Option<Machine>,
+    /// `None` if this node does not have the session's handler.
+    binding: Option<Arc<Binding>>,
+
+    /// How far the log is stored.
+    stored: watch::Sender<LogIndex>,
+    commits_in_flight: usize,
+    deferred: VecDeque<(LogIndex, Deferred)>,
+    /// Whether the store is known to wake this session after a restart.
+    unsettled: bool,
+
+    granted: Option<Slot>,
+    queued_for_slot: bool,
+    running: Option<Running>,
+    backoff: Option<AbortOnDropHandle<()>>,
+    queue_deadline: Option<(Timestamp, AbortOnDropHandle<()>)>,
+    waiters: BTreeMap<Seq, Vec<oneshot::Sender<()>>>,
+    /// Those who wait for a deleted session's workspace to go; `None` once it has.
+    awaiting_clear: Option<Vec<oneshot::Sender<()>>>,
+}
+
+impl Session {
+    pub fn wake(
+        actor: &SessionActor,
+        myself: ActorRef<Input>,
+        turn: OwnedMutexGuard<()>,
+    ) -> Result<Self, StorageError> {
+        let shared = actor.shared.clone();
+        let head = shared.storage.head(&actor.id)?;
+        let stored = head.as_ref().map(|head| head.last_index);
+        let binding = head.as_ref().and_then(|head| shared.binding(&head.handler));
+        if let (Some(head), None) = (&head, &binding)
+            && head.pending > 0
+        {
+            tracing::warn!(
+                session = %head.id, handler = %head.handler,
+                "messages wait for a handler that this node is not configured with"
+            );
+        }
+        let cx = shared.context(&binding);
+        Ok(Self {
+            unsettled: head.as_ref().is_some_and(|head| head.pending > 0),
+            machine: head.map(|head| Machine::wake(head, cx)).transpose()?,
+            shared,
+            id: actor.id.clone(),
+            myself,
+            turn: Arc::new(turn),
+            binding,
+            stored: watch::Sender::new(stored.unwrap_or_default()),
+            commits_in_flight: 0,
+            deferred: VecDeque::new(),
+            granted: None,
+            queued_for_slot: false,
+            running: None,
+            backoff: None,
+            queue_deadline: None,
+            waiters: BTreeMap::new(),
+            awaiting_clear: Some(Vec::new()),
+        })
+    }
+
+    /// Whether there is no such session.
+    pub fn is_empty(&self) -> bool {
+        self.machine.is_none()
+    }
+
+    pub fn create(&mut self, creation: Creation) {
+        assert!(self.is_empty(), "a session is created once");
+        self.binding = self.shared.binding(&creation.handler);
+        self.machine = Some(Machine::create(creation));
+    }
+
+    /// The machine, and the context for its next step.
+    pub fn machine(&mut self) -> Result<(&mut Machine, Context<'_>), Refusal> {
+        let machine = self.machine.as_mut().ok_or(Refusal::NoSession)?;
+        Ok((machine, self.shared.context(&self.binding)))
+    }
+
+    /// The name of the session's handler, if this node lacks it.
+    pub fn missing_handler(&self) -> Option<Arc<str>> {
+        let head = self.machine.as_ref()?.head();
+        (self.binding.is_none() && !head.deleted).then(|| head.handler.clone())
+    }
+
+    /// Runs `answer` once everything that the machine has decided so far is stored.
+    pub fn once_stored(&mut self, answer: impl FnOnce() + Send + 'static) {
+        if planted::is_on(Bug::AckBeforeSync) {
+            return answer();
+        }
+        self.defer(Deferred::Answer(Box::new(answer)));
+    }
+
+    fn defer(&mut self, deferred: Deferred) {
+        let index = self.machine.as_ref().map(|m| m.head().last_index);
+        self.deferred
+            .push_back((index.unwrap_or_default(), deferred));
+    }
+
+    /// Resolves when the unfinished message `seq` has a stored outcome. Fails if the session is
+    /// deleted or its actor dies.
+    pub fn outcome_of(&mut self, seq: Seq) -> oneshot::Receiver<()> {
+        let (sender, receiver) = oneshot::channel();
+        let waiters = self.waiters.entry(seq).or_default();
+        if waiters.len() == waiters.capacity() {
+            waiters.retain(|waiter| !waiter.is_closed());
+        }
+        waiters.push(sender);
+        receiver
+    }
+
+    /// Resolves when the deleted session's workspace is gone.
+    pub fn clearing(&mut self) -> oneshot::Receiver<()> {
+        let (sender, receiver) = oneshot::channel();
+        if let Some(waiters) = &mut self.awaiting_clear {
+            waiters.push(sender);
+        }
+        receiver
+    }
+
+    /// Follows how far the log is stored. The session stays awake while anyone does.
+    pub fn follow(&self) -> watch::Receiver<LogIndex> {
+        self.stored.subscribe()
+    }
+
+    /// The store has this session on its list to wake at start-up.
+    pub fn mark_unsettled(&mut self) {
+        self.unsettled = true;
+    }
+
+    pub fn handle(&mut self, input: Input) -> Result<(), StorageError> {
+        match input {
+            Input::Call(call) => call(self)?,
+            Input::Stored(index, outcome) => {
+                outcome?;
+                self.commits_in_flight -= 1;
+                self.stored
+                    .send_if_modified(|stored| std::mem::replace(stored, index) != index);
+                if let Some(machine) = &mut self.machine {
+                    machine.stored(index);
+                }
+            }
+            Input::Report(report, stored) => {
+                self.step_attempt(report, None)?;
+                self.once_stored(move || _ = stored.send(()));
+            }
+            Input::Ended(report, ending) => {
+                self.step_attempt(report, Some(*ending))?;
+                let tracked = self.running.take().map(|running| running.tracked);
+                self.once_stored(move || drop(tracked));
+            }
+            Input::BackoffOver(seq) => {
+                if let Some(machine) = &mut self.machine {
+                    machine.backoff_over(seq);
+                }
+            }
+            Input::QueueDeadline => self.queue_deadline = None,
+            Input::Cleared => self.awaiting_clear = None,
+            Input::Granted(slot) => {
+                self.queued_for_slot = false;
+                self.granted = Some(slot);
+            }
+            Input::Idle => self.waiters.retain(|_, waiters| {
+                waiters.retain(|waiter| !waiter.is_closed());
+                !waiters.is_empty()
+            }),
+        }
+        Ok(())
+    }
+
+    fn step_attempt(&mut self, report: Report, ending: Option<Ending>) -> Result<(), StorageError> {
+        let (machine, cx) = self.machine().expect("an attempt has a session");
+        machine.report(report.data, report.progress, cx)?;
+        ending.map_or(Ok(()), |ending| machine.finish(ending, cx))
+    }
+
+    /// Runs after every input: starts what can start, commits, and does what is now stored.
+    ///
+    /// Starting before committing is what lets `Started` share a sync with the `Accepted` or the
+    /// outcome before it.
+    pub fn settle(&mut self) -> Result<(), StorageError> {
+        let granted = self.granted.take();
+        if !self.is_empty() {
+            self.expire_queue()?;
+            self.try_start(granted)?;
+            self.commit_changes();
+        }
+        let stored = *self.stored.borrow();
+        while let Some((_, deferred)) = self.deferred.pop_front_if(|(index, _)| *index <= stored) {
+            match deferred {
+                Deferred::Answer(answer) => answer(),
+                Deferred::Effect(effect) => self.perform(*effect),
+            }
+        }
+        Ok(())
+    }
+
+    fn expire_queue(&mut self) -> Result<(), StorageError> {
+        let (machine, cx) = self.machine().expect("checked by the caller");
+        let (now, Some(deadline)) = (cx.now, machine.expire_queue(cx)?) else {
+            self.queue_deadline = None;
+            return Ok(());
+        };
+        if self.queue_deadline.as_ref().map(|(at, _)| *at) != Some(deadline) {
+            let timer = self.after(deadline.since(now), Input::QueueDeadline);
+            self.queue_deadline = Some((deadline, timer));
+        }
+        Ok(())
+    }
+
+    fn try_start(&mut self, granted: Option<Slot>) -> Result<(), StorageError> {
+        let (Some(machine), Some(binding)) = (&mut self.machine, &self.binding) else {
+            return Ok(());
+        };
+        if !machine.is_ready() || (self.queued_for_slot && granted.is_none()) {
+            return Ok(());
+        }
+        // Taken before the check, so that a shutdown either prevents this attempt or waits for it.
+        let tracked = self.shared.attempts.token();
+        if self.shared.is_closing() {
+            return Ok(());
+        }
+        let Some(slot) = granted.or_else(|| binding.take_or_queue(&self.id)) else {
+            self.queued_for_slot = true;
+            return Ok(());
+        };
+        machine.start(self.shared.context(&self.binding))?;
+        self.backoff = None;
+        self.running = Some(Running {
+            _slot: slot,
+            tracked,
+            stop: None,
+        });
+        Ok(())
+    }
+
+    fn commit_changes(&mut self) {
+        let (machine, cx) = self.machine().expect("checked by the caller");
+        let (mut changes, effects) = machine.take_output(cx);
+        let has_work = machine.head().pending > 0 || machine.head().deleted;
+        if !changes.is_empty() {
+            if has_work && !std::mem::replace(&mut self.unsettled, true) {
+                changes.push(Change::Unsettled(true));
+            }
+            self.commit(changes);
+        }
+        for effect in effects {
+            self.defer(Deferred::Effect(Box::new(effect)));
+        }
+    }
+
+    fn commit(&mut self, changes: Vec<Change>) {
+        let index = self.machine.as_ref().map(|m| m.head().last_index);
+        let (actor, turn) = (self.myself.clone(), self.turn.clone());
+        self.commits_in_flight += 1;
+        let done = Box::new(move |outcome| {
+            let _ = actor.cast(Input::Stored(index.unwrap_or_default(), outcome));
+            drop(turn);
+        });
+        self.shared.storage.commit(&self.id, changes, done);
+    }
+
+    fn perform(&mut self, effect: Effect) {
+        match effect {
+            Effect::Run(message) => self.run(message),
+            Effect::Stop => {
+                if let Some(running) = &mut self.running {
+                    running.stop = None;
+                }
+            }
+            Effect::Backoff(seq, delay) => {
+                self.backoff = Some(self.after(delay, Input::BackoffOver(seq)));
+            }
+            Effect::Finished(seq) => {
+                for waiter in self.waiters.remove(&seq).unwrap_or_default() {
+                    let _ = waiter.send(());
+                }
+            }
+            Effect::Clear => self.clear(),
+        }
+    }
+
+    fn run(&mut self, message: Message) {
+        let (Some(machine), Some(binding), Some(running)) =
+            (&self.machine, &self.binding, &mut self.running)
+        else {
+            unreachable!("a started attempt holds a slot of its handler");
+        };
+        let stop: CancellationToken = self.shared.interrupt.child_token();
+        running.stop = Some(stop.clone().drop_guard());
+        let run = Run {
+            shared: self.shared.clone(),
+            binding: binding.clone(),
+            actor: self.myself.clone(),
+            head: machine.head().clone(),
+            message,
+            stop,
+        };
+        let turn = self.turn.clone();
+        self.shared.attempts.spawn(async move {
+            run.execute().await;
+            drop(turn);
+        });
+    }
+
+    fn clear(&mut self) {
+        self.waiters.clear();
+        let (workspaces, id) = (self.shared.workspaces.clone(), self.id.clone());
+        let (actor, turn) = (self.myself.clone(), self.turn.clone());
+        tokio::spawn(async move {
+            if let Err(error) = workspaces.remove(&id).await {
+                tracing::warn!(session = %id, %error, "could not remove the workspace");
+            }
+            let _ = actor.cast(Input::Cleared);
+            drop(turn);
+        });
+    }
+
+    fn after(&self, delay: Duration, input: Input) -> AbortOnDropHandle<()> {
+        let actor = self.myself.clone();
+        AbortOnDropHandle::new(tokio::spawn(async move {
+            tokio::time::sleep(delay).await;
+            let _ = actor.cast(input);
+        }))
+    }
+
+    /// Whether the actor may stop. If only the store's wake-up mark is left, this clears it.
+    pub fn prepare_to_sleep(&mut self) -> bool {
+        let (has_work, needs_actor) = self.machine.as_ref().map_or((false, false), |machine| {
+            let head = machine.head();
+            // A message that only waits for a slot needs no actor: the grant wakes one.
+            let occupied = machine.is_running() || (head.pending > 0 && !machine.is_ready());
+            let clearing = head.deleted && self.awaiting_clear.is_some();
+            (head.pending > 0, occupied || clearing)
+        });
+        if needs_actor
+            || self.commits_in_flight > 0
+            || self.queue_deadline.is_some()
+            || !self.waiters.is_empty()
+            || self.stored.receiver_count() > 0
+        {
+            return false;
+        }
+        if !has_work && std::mem::take(&mut self.unsettled) {
+            // Nothing depends on this commit, and a successor's commits queue behind it.
+            let changes = vec![Change::Unsettled(false)];
+            self.shared
+                .storage
+                .commit(&self.id, changes, Box::new(drop));
+        }
+        true
+    }
+}
