@@ -1,0 +1,3 @@
+//! Deterministic simulation of onelane clusters.
+
+fn main() {}

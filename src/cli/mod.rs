@@ -1,0 +1,104 @@
+//! The `onelane` command line.
+
+mod dev;
+mod files;
+mod inspect;
+mod remote;
+mod send;
+mod serve;
+mod table;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use crate::handlers::command::keeper;
+
+/// Durable, ordered sessions for chat bots, AI agents and long jobs on several machines
+#[derive(Parser)]
+#[command(name = "onelane", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a local cluster of real processes, to try things out
+    Dev(dev::Dev),
+    /// Run one node
+    #[command(after_help = serve::SOURCES)]
+    Serve(serve::Serve),
+    /// Send a message to a session, and stream its output
+    Send(send::Send),
+    /// Run a job, and stream its output
+    Run(send::Run),
+    /// List, create, show and delete sessions; list, cancel and retry their messages
+    Sessions(inspect::Sessions),
+    /// List, show, cancel and delete jobs
+    Jobs(inspect::Jobs),
+    /// List, upload, download and delete a session's files
+    Files(files::Files),
+    /// List the cluster's nodes
+    Nodes(inspect::Nodes),
+}
+
+/// The binary's `main`.
+pub fn main() -> ExitCode {
+    let mut arguments = std::env::args_os().skip(1);
+    if arguments
+        .next()
+        .is_some_and(|first| first == keeper::ARGUMENT)
+    {
+        return keeper::main(arguments);
+    }
+    match run() {
+        Ok(()) => ExitCode::SUCCESS,
+        // As in `onelane sessions | head -1`.
+        Err(error) if is_broken_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            note(format_args!("error: {error:#}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run() -> Result<()> {
+    let matches = Cli::command().get_matches();
+    let Cli { command } = Cli::from_arg_matches(&matches)?;
+    let mut builder = match command {
+        Command::Serve(_) => tokio::runtime::Builder::new_multi_thread(),
+        _ => tokio::runtime::Builder::new_current_thread(),
+    };
+    let runtime = builder.enable_all().build()?;
+    let outcome = runtime.block_on(async {
+        match command {
+            Command::Dev(dev) => dev.run(&matches).await,
+            Command::Serve(serve) => serve.run().await,
+            Command::Send(send) => send.run().await,
+            Command::Run(run) => run.run().await,
+            Command::Sessions(sessions) => sessions.run().await,
+            Command::Jobs(jobs) => jobs.run().await,
+            Command::Files(files) => files.run().await,
+            Command::Nodes(nodes) => nodes.run().await,
+        }
+    });
+    // A read of stdin, or a compaction, must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+fn is_broken_pipe(error: &anyhow::Error) -> bool {
+    let io = match error.downcast_ref() {
+        Some(crate::client::Error::Io(io)) => Some(io),
+        _ => error.downcast_ref::<io::Error>(),
+    };
+    io.is_some_and(|io| io.kind() == io::ErrorKind::BrokenPipe)
+}
+
+/// Writes a line to stderr. Unlike `eprintln!`, it does not panic if that is closed.
+fn note(line: impl std::fmt::Display) {
+    let _ = writeln!(io::stderr(), "{line}");
+}

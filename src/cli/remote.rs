@@ -1,0 +1,96 @@
+//! What all the commands that talk to a cluster share.
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use parking_lot::Mutex;
+use serde::Serialize;
+use tokio::time::Instant;
+
+use super::note;
+use crate::client::{Client, Report};
+use crate::config::{self, Span};
+
+/// The same trouble is mentioned at most this often.
+const REPEAT_AFTER: Duration = Duration::from_secs(10);
+/// Trouble that passes sooner than this, as when the first URL is down, is not mentioned.
+const QUIET_START: Duration = Duration::from_secs(1);
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Connection")]
+pub struct Remote {
+    /// A node's URL; give several, and they are tried in turn
+    #[arg(
+        long,
+        global = true,
+        env = "ONELANE_URL",
+        value_delimiter = ',',
+        default_value = "http://127.0.0.1:7400"
+    )]
+    url: Vec<String>,
+    /// A file that holds the token, in place of ONELANE_TOKEN
+    #[arg(long, global = true, env = "ONELANE_TOKEN_FILE", value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// How long to keep trying a request that fails for a reason that may pass
+    #[arg(
+        long,
+        global = true,
+        env = "ONELANE_PATIENCE",
+        value_name = "DURATION",
+        default_value = "5s"
+    )]
+    patience: Span,
+    /// Print JSON
+    #[arg(long, global = true, env = "ONELANE_JSON", value_parser = clap::builder::FalseyValueParser::new())]
+    pub json: bool,
+}
+
+impl Remote {
+    pub fn client(&self) -> Result<Client> {
+        self.reporting_client(|_| {})
+    }
+
+    /// A client that mentions lasting trouble, and gives its other reports to `report`.
+    pub fn reporting_client(
+        &self,
+        report: impl Fn(Report<'_>) + Send + Sync + 'static,
+    ) -> Result<Client> {
+        let with_scheme = |url: &String| match url.contains("://") {
+            true => url.clone(),
+            false => format!("http://{url}"),
+        };
+        let mut client = Client::new(self.url.iter().map(with_scheme)).context("--url")?;
+        let token = match &self.token_file {
+            Some(path) => Some(config::read_secret(path)?.expose().to_owned()),
+            None => std::env::var("ONELANE_TOKEN").ok(),
+        };
+        if let Some(token) = token.filter(|token| !token.trim().is_empty()) {
+            client = client.with_token(token.trim())?;
+        }
+        let quiet_until = Mutex::new(Instant::now() + QUIET_START);
+        Ok(client
+            .with_patience(self.patience.0)
+            .with_reporter(move |event| match event {
+                Report::Retrying(error) => {
+                    let mut quiet_until = quiet_until.lock();
+                    if Instant::now() >= *quiet_until {
+                        *quiet_until = Instant::now() + REPEAT_AFTER;
+                        note(format_args!("still trying: {error}"));
+                    }
+                }
+                other => report(other),
+            }))
+    }
+
+    /// Prints `value` as JSON if that was asked for, and otherwise the text that `text` makes.
+    pub fn print<T: Serialize>(&self, value: &T, text: impl FnOnce(&T) -> String) -> Result<()> {
+        let line = if self.json {
+            serde_json::to_string(value)?
+        } else {
+            text(value)
+        };
+        Ok(writeln!(std::io::stdout(), "{line}")?)
+    }
+}

@@ -1,0 +1,117 @@
+//! `onelane serve`
+
+use std::io::{self, IsTerminal};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::{Resource, getrlimit, setrlimit};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::Mutex;
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::config::{self, Config, Settings};
+use crate::host::Running;
+
+pub const SOURCES: &str = "\
+Each flag is also a variable (--job-ttl is ONELANE_JOB_TTL) and a key of the file (job_ttl).
+A flag beats a variable, which beats the file.
+
+ONELANE_SECRET admits a node to the cluster, and ONELANE_TOKEN admits an HTTP client. Each is
+required when its port is not on loopback.";
+
+/// Enough for many waiting callers, and little enough for commands that close every descriptor.
+const WANTED_DESCRIPTORS: u64 = 65_536;
+
+#[derive(clap::Args)]
+pub struct Serve {
+    /// A TOML file of settings
+    #[arg(long, value_name = "FILE", env = "ONELANE_CONFIG", hide_env = true)]
+    pub config: Option<PathBuf>,
+    #[command(flatten)]
+    pub settings: Settings,
+    /// Shut down when stdin closes, as it does when `onelane dev` dies
+    #[arg(long, hide = true)]
+    stop_with_stdin: bool,
+}
+
+impl Serve {
+    pub async fn run(self) -> Result<()> {
+        let (settings, file, unknown) = config::gather(self.settings, self.config.as_deref())?;
+        start_logging(settings.log.as_deref())?;
+        for name in unknown {
+            tracing::warn!("{name} is not a setting, and is ignored; see onelane serve --help");
+        }
+        let config = Config::new(&settings, &file)?;
+        raise_descriptor_limit();
+        let signals = Mutex::new(StopSignals::new()?);
+        let signalled = || async { signals.lock().await.next().await };
+        let node = Running::start(config).await?;
+        let stop = async {
+            tokio::select! {
+                () = signalled() => {}
+                () = stdin_closed(), if self.stop_with_stdin => {}
+            }
+        };
+        node.serve_until(stop, signalled()).await
+    }
+}
+
+async fn stdin_closed() {
+    let _ = tokio::io::copy(&mut tokio::io::stdin(), &mut tokio::io::sink()).await;
+}
+
+/// SIGTERM and SIGINT.
+pub struct StopSignals(Signal, Signal);
+
+impl StopSignals {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self(
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::interrupt())?,
+        ))
+    }
+
+    pub async fn next(&mut self) {
+        tokio::select! {
+            _ = self.0.recv() => {}
+            _ = self.1.recv() => {}
+        }
+    }
+}
+
+/// A bare level applies to onelane; libraries speak only of errors unless they are named.
+fn start_logging(filter: Option<&str>) -> Result<()> {
+    let filter = filter.unwrap_or("info");
+    let invalid = || format!("log: {filter:?} is not a level, or a list such as info,quinn=debug");
+    let is_directive =
+        |part: &str| part.contains('=') || part.parse::<tracing::metadata::LevelFilter>().is_ok();
+    ensure!(filter.split(',').all(is_directive), invalid());
+    let wanted: Targets = filter.parse().with_context(invalid)?;
+    let targets = Targets::new()
+        .with_default(Level::ERROR)
+        .with_target(
+            "onelane",
+            wanted.default_level().unwrap_or(Level::INFO.into()),
+        )
+        .with_targets(wanted);
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal())
+        .with_target(false)
+        .log_internal_errors(false);
+    Ok(tracing_subscriber::registry()
+        .with(lines)
+        .with(targets)
+        .try_init()?)
+}
+
+fn raise_descriptor_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    let wanted = limit.maximum.unwrap_or(u64::MAX).min(WANTED_DESCRIPTORS);
+    if limit.current.is_some_and(|current| current < wanted) {
+        limit.current = Some(wanted);
+        let _ = setrlimit(Resource::Nofile, limit);
+    }
+}

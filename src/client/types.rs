@@ -1,0 +1,278 @@
+//! What the client sends and gets. Times are RFC 3339 text.
+//!
+//! Objects keep the fields that they have no name for, and write them out again when serialised.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use super::{OnBusy, Status};
+
+/// Why a call failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The cluster answered with an error.
+    #[error("{} ({})", .0.detail, .0.code)]
+    Problem(Box<Problem>),
+    /// No node could be reached, so nothing happened.
+    #[error("no node answered: {0}")]
+    Unreachable(String),
+    /// The request was sent but no answer came, so a write may have been stored.
+    #[error("the request was sent, but its answer was lost: {0}")]
+    Unanswered(String),
+    /// The cluster lost a job every time that it was submitted.
+    #[error("the cluster lost the job each of the {submissions} times that it was submitted")]
+    #[non_exhaustive]
+    JobLost {
+        /// How often it was submitted.
+        submissions: u32,
+    },
+    /// An argument, or an answer, makes no sense.
+    #[error("{0}")]
+    Invalid(String),
+    /// A local file could not be read or written.
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+}
+
+impl Error {
+    /// The HTTP status, if the cluster answered.
+    pub fn status(&self) -> Option<u16> {
+        match self {
+            Self::Problem(problem) => Some(problem.status),
+            _ => None,
+        }
+    }
+}
+
+/// An error answer, per RFC 9457.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Problem {
+    /// The HTTP status.
+    pub status: u16,
+    /// The stable name of this kind of error; `http` if the answer came from something else.
+    pub code: String,
+    /// The cause and the remedy.
+    pub detail: String,
+    /// The node that could not serve.
+    pub node: Option<String>,
+    /// `no`, or `unknown` if a write may have been stored.
+    pub accepted: Option<String>,
+    /// The session or job that such a write would have created.
+    pub id: Option<String>,
+}
+
+/// What a client tells its reporter.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Report<'a> {
+    /// A message or a job was accepted.
+    Submitted(&'a Message),
+    /// A call failed in a way that may pass, and will be made again.
+    Retrying(&'a Error),
+    /// The cluster does not have the job with this id.
+    Lost(&'a str),
+    /// A message or a job has its outcome.
+    Finished(&'a Message),
+}
+
+/// A message to send. Start from [`text`](Self::text) or [`new`](Self::new), and set fields.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Outgoing {
+    /// The message.
+    pub body: Bytes,
+    /// Its media type.
+    pub content_type: String,
+    /// Context for the handler.
+    pub attributes: BTreeMap<String, String>,
+    /// Makes repeats harmless beyond one call. A message without one gets a random key.
+    pub idempotency_key: Option<String>,
+    /// The handler of a job.
+    pub handler: Option<String>,
+    /// What to do if the session has unfinished messages.
+    pub on_busy: OnBusy,
+}
+
+impl Outgoing {
+    /// A message of any media type.
+    pub fn new(body: impl Into<Bytes>, content_type: impl Into<String>) -> Self {
+        Self {
+            body: body.into(),
+            content_type: content_type.into(),
+            ..Self::default()
+        }
+    }
+
+    /// A plain-text message.
+    pub fn text(text: impl Into<String>) -> Self {
+        Self::new(text.into(), "text/plain; charset=utf-8")
+    }
+}
+
+/// A session to create. Start from `NewSession::default()`, and set fields.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct NewSession {
+    /// Text for people.
+    pub title: Option<String>,
+    /// The handler, if not the default.
+    pub handler: Option<String>,
+    /// The client's own JSON document.
+    pub metadata: Option<Value>,
+    /// `local` (the default), `spread`, or a node's name.
+    pub placement: Option<String>,
+}
+
+/// Which page of a list to get. Start from `ListOptions::default()`, and set fields.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct ListOptions {
+    /// The most items to return.
+    pub limit: Option<usize>,
+    /// The `next` of the page before.
+    pub cursor: Option<String>,
+    /// Only messages or jobs with this status.
+    pub status: Option<Status>,
+    /// Only sessions that this node owns.
+    pub owner: Option<String>,
+}
+
+/// Part of a list.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Page<T> {
+    /// The items.
+    pub items: Vec<T>,
+    /// The cursor of the next page, if there may be one.
+    pub next: Option<String>,
+    /// For a list of the whole cluster, the nodes that were asked.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub nodes: Vec<NodeReach>,
+    #[serde(flatten)]
+    other: Map<String, Value>,
+}
+
+/// Whether a node's share is in a [`Page`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct NodeReach {
+    /// The node.
+    pub name: String,
+    /// Whether it answered.
+    pub reachable: bool,
+    #[serde(flatten)]
+    other: Map<String, Value>,
+}
+
+/// A session.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Session {
+    /// Its id.
+    pub id: String,
+    /// Text for people.
+    pub title: Option<String>,
+    /// The node that runs it.
+    pub owner: String,
+    /// Its handler's name.
+    pub handler: String,
+    /// The client's own document.
+    pub metadata: Value,
+    /// How many of its messages are unfinished.
+    pub pending: u64,
+    /// When it was created.
+    pub created_at: String,
+    /// When something last happened in it.
+    pub updated_at: String,
+    #[serde(flatten)]
+    other: Map<String, Value>,
+}
+
+/// A message or a job.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Message {
+    /// A job's id.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub id: Option<String>,
+    /// Its session's id.
+    pub session: String,
+    /// Its place in the session.
+    pub seq: u64,
+    /// Where it stands.
+    pub status: Status,
+    /// How many attempts have started.
+    pub attempts: u32,
+    /// The node that runs it.
+    pub owner: String,
+    /// How many unfinished messages are ahead of it.
+    pub position: Option<u64>,
+    /// The latest progress text.
+    pub progress: Option<String>,
+    /// The body, if it is short text.
+    pub body: Option<String>,
+    /// The result, if it is short text. [`Client::result`](super::Client::result) gets any.
+    pub result: Option<String>,
+    /// Why it failed.
+    pub error: Option<String>,
+    /// The kind of failure.
+    pub error_code: Option<String>,
+    /// When it was accepted.
+    pub created_at: String,
+    /// When its first attempt started.
+    pub started_at: Option<String>,
+    /// When it got its outcome.
+    pub finished_at: Option<String>,
+    #[serde(flatten)]
+    other: Map<String, Value>,
+}
+
+/// Something that happened to a message.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Event {
+    /// `accepted`, `started`, `output`, `progress`, `requeued`, `completed`, `failed`, `cancelled`.
+    pub kind: String,
+    /// The attempt that it belongs to.
+    pub attempt: u32,
+    /// The output, or the progress text.
+    pub data: Bytes,
+    /// Why the attempt failed.
+    pub error: Option<String>,
+}
+
+/// A file in a workspace.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct File {
+    /// Relative to the workspace.
+    pub path: String,
+    /// Its length in bytes.
+    pub size: u64,
+    /// When it was last written.
+    pub modified_at: String,
+}
+
+/// A member of the cluster.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct NodeInfo {
+    /// Its name.
+    pub name: String,
+    /// `up`, `draining` or `down`.
+    pub status: String,
+    /// Its peer address.
+    pub address: String,
+    /// Its handlers' names.
+    pub handlers: Vec<String>,
+    /// When its heartbeat last advanced.
+    pub last_seen: String,
+    #[serde(flatten)]
+    other: Map<String, Value>,
+}

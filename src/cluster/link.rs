@@ -1,0 +1,88 @@
+//! An outgoing connection that closes itself soon after its peer falls silent.
+//!
+//! QUIC's own idle timeout would need every pair of nodes to exchange pings all the time. A link
+//! pings only while something is waiting on it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use quinn::Connection;
+use tokio::sync::Notify;
+
+const CHECK_EVERY: Duration = Duration::from_millis(250);
+/// Checks are counted, not timed, so that a pause of this node is not blamed on the peer.
+const SILENT_CHECKS: u32 = 8;
+
+#[derive(Clone)]
+pub struct Link {
+    pub connection: Connection,
+    demand: Arc<Demand>,
+}
+
+#[derive(Default)]
+struct Demand {
+    waiting: AtomicUsize,
+    began: Notify,
+}
+
+/// Keeps a link under watch until it is dropped.
+pub struct Waiting(Arc<Demand>);
+
+impl Drop for Waiting {
+    fn drop(&mut self) {
+        self.0.waiting.fetch_sub(1, Ordering::AcqRel);
+    }
+}
+
+impl Link {
+    pub fn watch(connection: Connection) -> Self {
+        let link = Self {
+            connection,
+            demand: Arc::default(),
+        };
+        let watched = link.clone();
+        tokio::spawn(async move {
+            tokio::select! {
+                _ = watched.connection.closed() => {}
+                () = watched.fall_silent() => watched.close("no answer"),
+            }
+        });
+        link
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.connection.close_reason().is_none()
+    }
+
+    pub fn close(&self, reason: &str) {
+        self.connection.close(0u32.into(), reason.as_bytes());
+    }
+
+    pub fn waiting(&self) -> Waiting {
+        self.demand.waiting.fetch_add(1, Ordering::AcqRel);
+        self.demand.began.notify_one();
+        Waiting(self.demand.clone())
+    }
+
+    /// Acknowledgements are the one sign that packets get through in both directions.
+    async fn fall_silent(&self) {
+        let acks = || self.connection.stats().frame_rx.acks;
+        loop {
+            self.demand.began.notified().await;
+            let (mut seen, mut silent) = (acks(), 0);
+            while self.demand.waiting.load(Ordering::Acquire) > 0 {
+                tokio::time::sleep(CHECK_EVERY).await;
+                let before = std::mem::replace(&mut seen, acks());
+                silent = if seen == before { silent + 1 } else { 0 };
+                if silent == SILENT_CHECKS {
+                    return;
+                }
+                if silent > 0 {
+                    let _ = self.connection.send_datagram(Bytes::from_static(b"?"));
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! The nodes that this one knows of: one entry for each name, however often it has restarted.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use onelane_actors::id::NodeName;
+use onelane_actors::units::Timestamp;
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+
+/// What a node says about itself, as one gossip value. It is JSON, so fields can be added.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Profile {
+    /// Its data directory's random number.
+    pub instance: u64,
+    /// The address of its HTTP listener.
+    pub http: Option<SocketAddr>,
+    /// Its release.
+    pub version: String,
+    /// The handlers that it takes new sessions for.
+    pub handlers: Vec<String>,
+    /// Whether it has stopped taking new sessions.
+    pub draining: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Member {
+    pub address: SocketAddr,
+    /// Grows with every start of the node.
+    pub generation: u64,
+    pub profile: Arc<Profile>,
+    /// What the failure detector believes.
+    #[serde(skip)]
+    pub alive: bool,
+    /// When its heartbeat last advanced, by this node's clock.
+    pub last_seen: Timestamp,
+}
+
+impl Member {
+    pub fn status(&self) -> &'static str {
+        match (self.alive, self.profile.draining) {
+            (false, _) => "down",
+            (true, true) => "draining",
+            (true, false) => "up",
+        }
+    }
+}
+
+pub type Members = BTreeMap<NodeName, Member>;
+
+/// The current members, this node among them. Cheap to clone.
+#[derive(Clone)]
+pub struct Membership(watch::Sender<Arc<Members>>);
+
+impl Membership {
+    pub fn new(members: Members) -> Self {
+        Self(watch::Sender::new(Arc::new(members)))
+    }
+
+    pub fn all(&self) -> Arc<Members> {
+        self.0.borrow().clone()
+    }
+
+    pub fn get(&self, name: &NodeName) -> Option<Member> {
+        self.0.borrow().get(name).cloned()
+    }
+
+    /// The member called `name`, allowing `patience` for gossip to bring word of a new one.
+    pub async fn find(&self, name: &NodeName, patience: Duration) -> Option<Member> {
+        if let Some(member) = self.get(name) {
+            return Some(member);
+        }
+        let mut members = self.0.subscribe();
+        let known = members.wait_for(|members| members.contains_key(name));
+        drop(tokio::time::timeout(patience, known).await);
+        self.get(name)
+    }
+
+    pub(super) fn replace(&self, members: Members) {
+        self.0.send_replace(Arc::new(members));
+    }
+}
+
+/// Whether `candidate` rather than `current` is the process that speaks for their name.
+pub(super) fn supersedes(candidate: &Member, current: &Member) -> bool {
+    if candidate.profile.instance == current.profile.instance {
+        // A restart: just after a quick one, both generations look alive.
+        return candidate.generation >= current.generation;
+    }
+    match (candidate.alive, current.alive) {
+        // Two live nodes claim the name. The later one is about to be refused.
+        (true, true) => candidate.generation < current.generation,
+        (false, false) => candidate.generation > current.generation,
+        (alive, _) => alive,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn member(instance: u64, generation: u64, alive: bool) -> Member {
+        Member {
+            address: ([127, 0, 0, 1], 1).into(),
+            generation,
+            profile: Arc::new(Profile {
+                instance,
+                ..Profile::default()
+            }),
+            alive,
+            last_seen: Timestamp(0),
+        }
+    }
+
+    #[test]
+    fn a_restart_supersedes_at_once_but_a_namesake_only_after_a_death() {
+        assert!(supersedes(&member(1, 2, false), &member(1, 1, true)));
+        assert!(!supersedes(&member(1, 1, true), &member(1, 2, false)));
+        assert!(!supersedes(&member(2, 2, true), &member(1, 1, true)));
+        assert!(supersedes(&member(2, 2, true), &member(1, 1, false)));
+        assert!(supersedes(&member(1, 1, true), &member(2, 2, false)));
+    }
+}

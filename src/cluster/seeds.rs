@@ -1,0 +1,39 @@
+//! The addresses through which a node finds its cluster.
+
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+
+use crate::environment::Resolver;
+
+const RESOLVE_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// The configured seeds.
+pub struct Seeds {
+    pub names: Vec<String>,
+    pub resolver: Arc<dyn Resolver>,
+    /// This node's own address, which is left out and decides the address family.
+    pub own: SocketAddr,
+}
+
+impl Seeds {
+    /// The seeds' addresses as of now, and the seeds that have none.
+    pub async fn resolve(&self) -> (BTreeSet<SocketAddr>, Vec<&str>) {
+        let lookup = |seed| tokio::time::timeout(RESOLVE_TIMEOUT, self.resolver.resolve(seed));
+        let answers = join_all(self.names.iter().map(|seed| lookup(seed))).await;
+        let (mut addresses, mut unresolved) = (BTreeSet::new(), Vec::new());
+        for (seed, answer) in self.names.iter().zip(answers) {
+            let mut found = answer.ok().and_then(Result::ok).unwrap_or_default();
+            found.retain(|address| address.is_ipv4() == self.own.is_ipv4());
+            if found.is_empty() {
+                unresolved.push(seed.as_str());
+            }
+            addresses.extend(found);
+        }
+        addresses.remove(&self.own);
+        (addresses, unresolved)
+    }
+}

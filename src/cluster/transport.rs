@@ -1,0 +1,238 @@
+//! The node's QUIC endpoint, and the calling side of the peer protocol.
+//!
+//! Each node dials its own connection to a peer; connections that it accepts only serve.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared};
+use onelane_actors::id::NodeName;
+use parking_lot::Mutex;
+use quinn::{AsyncUdpSocket, ConnectionError, Endpoint};
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::frames::{self, Broken};
+use super::link::Link;
+use super::tls;
+use crate::config::Secret;
+use crate::error::{Accepted, Error, Result};
+use crate::protocol::{Presence, Request, Response};
+
+/// How long a handshake may take.
+pub const DIAL_TIMEOUT: Duration = Duration::from_millis(1500);
+const REDIAL_PAUSE: Duration = Duration::from_millis(100);
+/// Gossip for a peer is dropped while this many messages are on their way to it.
+const GOSSIP_IN_FLIGHT: usize = 8;
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(30);
+
+type Dial = Shared<BoxFuture<'static, Option<Link>>>;
+
+struct Peer {
+    dial: Dial,
+    gossip: Arc<Semaphore>,
+}
+
+impl Peer {
+    fn is_usable(&self) -> bool {
+        let open = |link: &Option<Link>| link.as_ref().is_some_and(Link::is_open);
+        self.dial.peek().is_none_or(open)
+    }
+}
+
+/// Why a call has no answer.
+pub enum CallFailure {
+    /// The request certainly did not leave.
+    NotSent,
+    /// It may have arrived.
+    Unanswered,
+}
+
+pub struct Transport {
+    pub(super) endpoint: Endpoint,
+    peers: Mutex<BTreeMap<SocketAddr, Peer>>,
+    complaints: Arc<Complaints>,
+}
+
+impl Transport {
+    pub fn new(
+        socket: Arc<dyn AsyncUdpSocket>,
+        secret: Option<&Secret>,
+        name: &NodeName,
+    ) -> anyhow::Result<Self> {
+        let settings = tls::settings(secret, name)?;
+        let runtime = Arc::new(quinn::TokioRuntime);
+        let server = Some(settings.server);
+        let mut endpoint =
+            Endpoint::new_with_abstract_socket(settings.endpoint, server, socket, runtime)?;
+        endpoint.set_default_client_config(settings.client);
+        Ok(Self {
+            endpoint,
+            peers: Mutex::default(),
+            complaints: Arc::default(),
+        })
+    }
+
+    /// The connection to `address`, or the handshake that all its users share.
+    fn peer(&self, address: SocketAddr) -> (Dial, Arc<Semaphore>) {
+        let mut peers = self.peers.lock();
+        if !peers.get(&address).is_some_and(Peer::is_usable) {
+            peers.retain(|_, peer| peer.is_usable());
+            let connecting = self.endpoint.connect(address, tls::SERVER_NAME);
+            let complaints = self.complaints.clone();
+            let handshake = async move {
+                let connection = timeout(DIAL_TIMEOUT, connecting.ok()?).await.ok()?;
+                let connection = connection.inspect_err(|error| complaints.note(address, error));
+                connection.ok().map(Link::watch)
+            };
+            let dial = handshake.boxed().shared();
+            tokio::spawn(dial.clone());
+            let gossip = Arc::new(Semaphore::new(GOSSIP_IN_FLIGHT));
+            peers.insert(address, Peer { dial, gossip });
+        }
+        let peer = &peers[&address];
+        (peer.dial.clone(), peer.gossip.clone())
+    }
+
+    async fn link(&self, address: SocketAddr, deadline: Instant) -> Option<Link> {
+        let dial = async {
+            loop {
+                match self.peer(address).0.await {
+                    Some(link) if link.is_open() => return link,
+                    _ => tokio::time::sleep(REDIAL_PAUSE).await,
+                }
+            }
+        };
+        timeout_at(deadline, dial).await.ok()
+    }
+
+    /// The process that was at `address` is gone, so the connection to it is of no use.
+    pub fn forget(&self, address: SocketAddr) {
+        let peer = self.peers.lock().remove(&address);
+        if let Some(peer) = peer {
+            tokio::spawn(
+                peer.dial
+                    .map(|link| link.map(|link| link.close("replaced"))),
+            );
+        }
+    }
+
+    /// Sends `request`, dialling for up to `patience`. A write is never sent twice; a read is sent
+    /// again if its connection proves to be dead within that time.
+    ///
+    /// `node` names the peer in the error of a download that is cut short.
+    pub async fn call(
+        &self,
+        node: &NodeName,
+        address: SocketAddr,
+        mut request: Request,
+        patience: Duration,
+    ) -> Result<Result<Response>, CallFailure> {
+        let deadline = Instant::now() + patience;
+        let (frame, is_write) = (frames::encode(&request), request.is_write());
+        let mut upload = request.payload().map(|payload| payload.take());
+        drop(request);
+        loop {
+            let link = self.link(address, deadline).await;
+            let link = link.ok_or(CallFailure::NotSent)?;
+            let waiting = link.waiting();
+            let Ok((mut send, mut receive)) = link.connection.open_bi().await else {
+                continue;
+            };
+            let sending = async {
+                if frames::write(&mut send, frame.clone()).await.is_ok()
+                    && let Some(data) = upload.take()
+                    && let Err(error) = frames::write_payload(&mut send, data).await
+                {
+                    return error;
+                }
+                let _ = send.finish();
+                std::future::pending().await
+            };
+            let receiving = async {
+                let length = frames::read_length(&mut receive).await?;
+                frames::read::<Result<Response>>(&mut receive, length).await
+            };
+            // The peer may refuse an upload before it has all of it.
+            let answer = tokio::select! {
+                biased;
+                error = sending => return Ok(Err(error)),
+                answer = receiving => answer,
+            };
+            match answer {
+                Ok(mut answer) => {
+                    if let Some(payload) = answer.as_mut().ok().and_then(Response::payload) {
+                        let cut = Error::unavailable(node, Accepted::No, "broke off its answer");
+                        *payload = frames::read_payload(receive, cut, waiting);
+                    }
+                    return Ok(answer);
+                }
+                Err(Broken) if !is_write && !link.is_open() && Instant::now() < deadline => {}
+                Err(Broken) => return Err(CallFailure::Unanswered),
+            }
+        }
+    }
+
+    /// Asks whoever is at `address` whether it is `node`, and gives up after `patience`.
+    pub async fn probe(
+        &self,
+        node: &NodeName,
+        address: SocketAddr,
+        patience: Duration,
+    ) -> Option<Presence> {
+        let call = self.call(node, address, Request::Probe, patience);
+        let response = timeout(patience, call).await.ok()?.ok()?.ok()?;
+        Presence::try_from(response)
+            .ok()
+            .filter(|p| p.name == *node)
+    }
+
+    /// Sends a gossip message in the background, or drops it. Never waits.
+    pub fn gossip(&self, address: SocketAddr, message: Bytes) {
+        let (dial, in_flight) = self.peer(address);
+        let Ok(permit) = in_flight.try_acquire_owned() else {
+            return;
+        };
+        tokio::spawn(async move {
+            let link = dial.await?;
+            let _held = (permit, link.waiting());
+            let mut stream = link.connection.open_uni().await.ok()?;
+            stream.write_chunk(message).await.ok()?;
+            stream.finish().ok()?;
+            stream.stopped().await.ok()
+        });
+    }
+
+    /// Logs a failed handshake that an operator can fix.
+    pub(super) fn complain(&self, address: SocketAddr, error: &ConnectionError) {
+        self.complaints.note(address, error);
+    }
+
+    /// Tells every peer that this node has gone, so that none waits for a timeout.
+    pub async fn close(&self) {
+        self.endpoint.close(0u32.into(), b"shutting down");
+        let _ = timeout(Duration::from_millis(200), self.endpoint.wait_idle()).await;
+    }
+}
+
+/// When each address was last complained about, so that a retrying peer cannot flood the log.
+#[derive(Default)]
+struct Complaints(Mutex<BTreeMap<SocketAddr, Instant>>);
+
+impl Complaints {
+    fn note(&self, address: SocketAddr, error: &ConnectionError) {
+        let Some(reason) = tls::explain(error) else {
+            return;
+        };
+        let mut recent = self.0.lock();
+        recent.retain(|_, at| at.elapsed() < COMPLAINT_INTERVAL);
+        if recent.len() < 100 && !recent.contains_key(&address) {
+            recent.insert(address, Instant::now());
+            tracing::warn!("refused the peer at {address}: {reason}");
+        }
+    }
+}

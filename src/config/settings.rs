@@ -1,0 +1,220 @@
+//! Every setting, declared once as a flag, an `ONELANE_*` variable and a key of the file.
+
+use std::collections::BTreeMap;
+use std::num::{NonZeroU32, NonZeroU64, NonZeroUsize};
+use std::path::PathBuf;
+
+use onelane_actors::id::NodeName;
+use onelane_actors::policy::{OnOwnerLoss, Reclaim};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde::de::value::{Error as WordError, StrDeserializer};
+use toml::Spanned;
+
+use super::values::{BodySize, Exec, HostPort, PositiveSpan, Secret, Size, Span, Url, one_or_many};
+use crate::handlers::webhook::Format;
+use crate::store::EngineKind;
+
+/// `node` settings stand at the top level only. `handler` settings also stand in each
+/// `[handlers.NAME]` table; at the top level they apply to the default handler.
+macro_rules! settings {
+    (
+        node { $($(#[$node_meta:meta])* $node:ident: $node_type:ty,)* }
+        handler { $(#[doc = $doc:literal] #[arg($($arg:tt)*)] $handler:ident: $handler_type:ty,)* }
+    ) => {
+        /// One layer of settings: the flags, the environment or the file.
+        #[derive(Clone, Debug, Default, Deserialize, clap::Args)]
+        #[serde(default, deny_unknown_fields)]
+        pub struct Settings {
+            /// The peer address of a node to join; repeat it, or separate several with commas
+            #[arg(long, value_name = "HOST:PORT", value_delimiter = ',')]
+            #[serde(alias = "seeds", deserialize_with = "one_or_many")]
+            pub seed: Option<Vec<HostPort>>,
+            $($(#[$node_meta])* pub $node: Option<$node_type>,)*
+            /// Handle each message with this shell command, run in the session's workspace
+            #[arg(long, value_name = "COMMAND", help_heading = "Default handler")]
+            pub exec: Option<Exec>,
+            /// Handle each message by POSTing it to this URL
+            #[arg(long, value_name = "URL", conflicts_with = "exec", help_heading = "Default handler")]
+            pub webhook: Option<Url>,
+            $(
+                #[doc = $doc]
+                #[arg(long, help_heading = "Default handler", $($arg)*)]
+                pub $handler: Option<$handler_type>,
+            )*
+            #[arg(skip)]
+            pub secret: Option<Secret>,
+            #[arg(skip)]
+            pub token: Option<Secret>,
+            #[arg(skip)]
+            pub handlers: BTreeMap<String, Spanned<HandlerTable>>,
+        }
+
+        /// A `[handlers.NAME]` table.
+        #[derive(Clone, Debug, Default, Deserialize)]
+        #[serde(default, deny_unknown_fields)]
+        pub struct HandlerTable {
+            pub exec: Option<Exec>,
+            pub url: Option<Url>,
+            pub env: BTreeMap<String, String>,
+            $(pub $handler: Option<$handler_type>,)*
+        }
+
+        impl Settings {
+            /// These settings, with `lower` filling in what they leave open.
+            pub fn over(self, mut lower: Self) -> Self {
+                // Each pair is two ways to give one thing.
+                if self.exec.is_some() || self.webhook.is_some() {
+                    (lower.exec, lower.webhook) = (None, None);
+                }
+                if self.secret.is_some() || self.secret_file.is_some() {
+                    (lower.secret, lower.secret_file) = (None, None);
+                }
+                if self.token.is_some() || self.token_file.is_some() {
+                    (lower.token, lower.token_file) = (None, None);
+                }
+                lower.handlers.extend(self.handlers);
+                Self {
+                    $($node: self.$node.or(lower.$node),)*
+                    $($handler: self.$handler.or(lower.$handler),)*
+                    seed: self.seed.or(lower.seed),
+                    exec: self.exec.or(lower.exec),
+                    webhook: self.webhook.or(lower.webhook),
+                    secret: self.secret.or(lower.secret),
+                    token: self.token.or(lower.token),
+                    handlers: lower.handlers,
+                }
+            }
+
+            /// Whether any top-level setting is about a handler.
+            pub fn describes_handler(&self) -> bool {
+                self.exec.is_some() || self.webhook.is_some() $(|| self.$handler.is_some())*
+            }
+
+            /// Lays the top-level handler settings over `table`.
+            pub fn apply_to(&self, table: &mut HandlerTable) {
+                if self.exec.is_some() && table.url.is_some() {
+                    (table.format, table.secret_env, table.ca_file) = (None, None, None);
+                }
+                if self.webhook.is_some() {
+                    table.env.clear();
+                }
+                if self.exec.is_some() || self.webhook.is_some() {
+                    (table.exec, table.url) = (self.exec.clone(), self.webhook.clone());
+                }
+                $(table.$handler = self.$handler.clone().or(table.$handler.take());)*
+            }
+        }
+    };
+}
+
+settings! {
+    node {
+        /// This node's name, unique in its cluster [default: the host name]
+        #[arg(long)]
+        name: NodeName,
+        /// The data directory [default: ./onelane-data]
+        #[arg(long, value_name = "DIR")]
+        data: PathBuf,
+        /// Where to serve HTTP [default: 127.0.0.1:7400]
+        #[arg(long, value_name = "ADDR")]
+        http: HostPort,
+        /// The UDP address for other nodes [default: 127.0.0.1:7401]
+        #[arg(long, value_name = "ADDR")]
+        peer: HostPort,
+        /// The address at which other nodes reach --peer, if it differs
+        #[arg(long, value_name = "HOST:PORT")]
+        advertise: HostPort,
+        /// How many nodes store each session; only 1 has effect in this release
+        #[arg(long, value_name = "N")]
+        copies: NonZeroU32,
+        /// The storage engine [default: fjall]
+        #[arg(long)]
+        store: EngineKind,
+        /// A file that holds the cluster secret, in place of ONELANE_SECRET
+        #[arg(long, value_name = "FILE")]
+        secret_file: PathBuf,
+        /// A file that holds the HTTP token, in place of ONELANE_TOKEN
+        #[arg(long, value_name = "FILE")]
+        token_file: PathBuf,
+        /// How long running attempts may go on after SIGTERM [default: 10s]
+        #[arg(long, value_name = "DURATION")]
+        shutdown_grace: Span,
+        /// What to log: a level, or a list such as info,onelane=debug [default: info]
+        #[arg(long, value_name = "FILTER")]
+        log: String,
+        /// How long a finished job is kept [default: 30m]
+        #[arg(long, value_name = "DURATION", help_heading = "Limits")]
+        job_ttl: PositiveSpan,
+        /// How long idempotency keys and tombstones are kept [default: 24h]
+        #[arg(long, value_name = "DURATION", help_heading = "Limits")]
+        idempotency_ttl: PositiveSpan,
+        /// The largest message [default: 32MiB]
+        #[arg(long, value_name = "SIZE", help_heading = "Limits")]
+        max_message: BodySize,
+        /// The largest result, and the most output of one attempt [default: 32MiB]
+        #[arg(long, value_name = "SIZE", help_heading = "Limits")]
+        max_result: BodySize,
+        /// The largest handler state [default: 1MiB]
+        #[arg(long, value_name = "SIZE", help_heading = "Limits")]
+        max_state: BodySize,
+        /// The largest metadata document [default: 1MiB]
+        #[arg(long, value_name = "SIZE", help_heading = "Limits")]
+        max_metadata: BodySize,
+        /// The largest upload [default: 10GiB]
+        #[arg(long, value_name = "SIZE", help_heading = "Limits")]
+        max_file: Size,
+        /// The most unfinished messages in one session [default: 100000]
+        #[arg(long, value_name = "N", help_heading = "Limits")]
+        max_pending: NonZeroU64,
+        /// The most bytes of large bodies and results in transit at once [default: 384MiB]
+        #[arg(long, value_name = "SIZE", help_heading = "Limits")]
+        max_body_memory: Size,
+        /// Refuse new work below this much free disk [default: 256MiB, at most a tenth of the disk]
+        #[arg(long, value_name = "SIZE", help_heading = "Limits")]
+        min_free_disk: Size,
+    }
+    handler {
+        /// The longest an attempt may run [default: 10m]
+        #[arg(value_name = "DURATION")]
+        timeout: PositiveSpan,
+        /// How many attempts may fail before the message does [default: 3]
+        #[arg(value_name = "N")]
+        max_attempts: NonZeroU32,
+        /// The wait before the first retry; it doubles, with jitter [default: 1s]
+        #[arg(value_name = "DURATION")]
+        retry_backoff: Span,
+        /// What a crash or a timeout does to the running message [default: requeue]
+        #[arg(value_name = "requeue|fail", value_parser = word::<Reclaim>)]
+        reclaim: Reclaim,
+        /// How many attempts may run at once on this node [default: 64]
+        #[arg(value_name = "N")]
+        concurrency: NonZeroUsize,
+        /// Fail a message that has not started this long after it was accepted
+        #[arg(value_name = "DURATION")]
+        queue_timeout: PositiveSpan,
+        /// What happens to a session whose owner is lost [default: wait]
+        #[arg(value_name = "wait", value_parser = word::<OnOwnerLoss>)]
+        on_owner_loss: OnOwnerLoss,
+        /// Keep only this many finished messages in each session
+        #[arg(value_name = "N")]
+        keep_messages: u64,
+        /// Delete a session that has been idle this long
+        #[arg(value_name = "DURATION")]
+        idle_expiry: PositiveSpan,
+        /// What a webhook is sent and answers [default: raw]
+        #[arg(value_name = "FORMAT")]
+        format: Format,
+        /// The environment variable that holds the secret to sign a webhook's requests with
+        #[arg(value_name = "VARIABLE")]
+        secret_env: String,
+        /// A PEM file of the authorities that an https webhook is checked against
+        #[arg(value_name = "FILE")]
+        ca_file: PathBuf,
+    }
+}
+
+/// Reads a flag's value as the file would.
+pub fn word<T: DeserializeOwned>(text: &str) -> Result<T, WordError> {
+    T::deserialize(StrDeserializer::new(text))
+}

@@ -1,0 +1,315 @@
+//! The kinds of value that settings take. Each reads the same from a flag, a variable or the file.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use hyper::Uri;
+use serde::de::{self, Deserialize, Deserializer, SeqAccess, Visitor};
+
+/// Longer spans overflow some clocks, and nobody means them.
+const MAX_SPAN: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+
+/// Reads a `FromStr` type from a string, or from a number as if it had been quoted.
+macro_rules! deserialize_from_text {
+    ($($name:ident: $expected:literal,)*) => {$(
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(value: D) -> Result<Self, D::Error> {
+                let mut words = value.deserialize_any(Words { expected: $expected, many: false })?.0;
+                words.remove(0).parse().map_err(de::Error::custom)
+            }
+        }
+    )*};
+}
+
+deserialize_from_text! {
+    Span: "a duration such as \"30s\"",
+    Size: "a size such as \"32MiB\"",
+    Url: "a URL",
+    HostPort: "HOST:PORT",
+    Secret: "a string",
+}
+
+/// Collects a string, a number or (if `many`) an array of strings, and says if it was an array.
+struct Words {
+    expected: &'static str,
+    many: bool,
+}
+
+impl<'de> Visitor<'de> for Words {
+    type Value = (Vec<String>, bool);
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.expected)
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Self::Value, E> {
+        Ok((vec![text.to_owned()], false))
+    }
+
+    fn visit_i64<E: de::Error>(self, number: i64) -> Result<Self::Value, E> {
+        if self.many {
+            return Err(E::invalid_type(de::Unexpected::Signed(number), &self));
+        }
+        self.visit_str(&number.to_string())
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<Self::Value, A::Error> {
+        if !self.many {
+            return Err(de::Error::invalid_type(de::Unexpected::Seq, &self));
+        }
+        let words = Vec::deserialize(de::value::SeqAccessDeserializer::new(items))?;
+        Ok((words, true))
+    }
+}
+
+/// A length of time, such as `500ms`, `30s`, `1h 30m` or `7d`. A bare number is seconds.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Span(pub Duration);
+
+impl FromStr for Span {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let duration = match text.trim().parse::<f64>() {
+            Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+            Err(_) => text.trim().parse::<jiff::Span>().ok().and_then(|span| {
+                let exact = span.to_duration(jiff::SpanRelativeTo::days_are_24_hours());
+                exact.ok()?.try_into().ok()
+            }),
+        };
+        match duration {
+            Some(duration) => Ok(Self(duration.min(MAX_SPAN))),
+            None => Err(format!(
+                "{text:?} is not a duration such as 500ms, 30s, 10m, 2h or 7d"
+            )),
+        }
+    }
+}
+
+/// A [`Span`] that is not zero.
+#[derive(Clone, Copy, Debug, PartialEq, serde::Deserialize)]
+#[serde(try_from = "Span")]
+pub struct PositiveSpan(pub Duration);
+
+impl TryFrom<Span> for PositiveSpan {
+    type Error = String;
+
+    fn try_from(Span(duration): Span) -> Result<Self, String> {
+        if duration.is_zero() {
+            return Err("the duration must be longer than zero".to_owned());
+        }
+        Ok(Self(duration))
+    }
+}
+
+impl FromStr for PositiveSpan {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        text.parse::<Span>()?.try_into()
+    }
+}
+
+/// A number of bytes, such as `4096`, `64KiB`, `32MiB` or `10GB`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Size(pub u64);
+
+impl FromStr for Size {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let number = text
+            .trim()
+            .trim_end_matches(|c: char| c.is_ascii_alphabetic());
+        let unit: Option<u64> = match &*text.trim()[number.len()..].to_ascii_lowercase() {
+            "" | "b" => Some(1),
+            "k" | "kib" => Some(1 << 10),
+            "m" | "mib" => Some(1 << 20),
+            "g" | "gib" => Some(1 << 30),
+            "t" | "tib" => Some(1 << 40),
+            "kb" => Some(1_000),
+            "mb" => Some(1_000_000),
+            "gb" => Some(1_000_000_000),
+            "tb" => Some(1_000_000_000_000),
+            _ => None,
+        };
+        let bytes = unit.and_then(|unit| unit.checked_mul(number.trim().parse().ok()?));
+        let invalid = || format!("{text:?} is not a size such as 4096, 64KiB, 32MiB or 10GB");
+        bytes.map(Self).ok_or_else(invalid)
+    }
+}
+
+/// The [`Size`] of something that is held in memory whole.
+#[derive(Clone, Copy, Debug, PartialEq, serde::Deserialize)]
+#[serde(try_from = "Size")]
+pub struct BodySize(pub u64);
+
+impl TryFrom<Size> for BodySize {
+    type Error = String;
+
+    fn try_from(Size(bytes): Size) -> Result<Self, String> {
+        if bytes > crate::codec::MAX_BODY {
+            return Err("the size can be at most 1GiB".to_owned());
+        }
+        Ok(Self(bytes))
+    }
+}
+
+impl FromStr for BodySize {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        text.parse::<Size>()?.try_into()
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Url(pub Uri);
+
+impl FromStr for Url {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        crate::outbound::parse_url(text).map(Self)
+    }
+}
+
+/// A host name or address with a port. It is resolved later.
+#[derive(Clone, Debug, PartialEq)]
+pub struct HostPort(pub String);
+
+impl FromStr for HostPort {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let is_name = |host: &str| {
+            let allowed = |b: u8| b.is_ascii_alphanumeric() || b".-_".contains(&b);
+            !host.is_empty() && host.bytes().all(allowed)
+        };
+        let text = text.trim();
+        let named = text.rsplit_once(':');
+        if named.is_some_and(|(host, port)| is_name(host) && port.parse::<u16>().is_ok())
+            || text.parse::<std::net::SocketAddr>().is_ok()
+        {
+            return Ok(Self(text.to_owned()));
+        }
+        Err(format!("{text:?} is not HOST:PORT, such as 127.0.0.1:7401"))
+    }
+}
+
+/// Reads one `HOST:PORT`, or an array of them.
+pub fn one_or_many<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Vec<HostPort>>, D::Error> {
+    let expected = "HOST:PORT, or an array of them";
+    let (words, _) = value.deserialize_any(Words {
+        expected,
+        many: true,
+    })?;
+    let parsed: Result<_, _> = words.iter().map(|word| word.parse()).collect();
+    parsed.map(Some).map_err(de::Error::custom)
+}
+
+/// A command: a string is a shell script, and an array is a program with its arguments.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Exec {
+    Script(String),
+    Program(Vec<String>),
+}
+
+impl FromStr for Exec {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text.trim().is_empty() {
+            return Err("the command is empty".to_owned());
+        }
+        Ok(Self::Script(text.to_owned()))
+    }
+}
+
+impl<'de> Deserialize<'de> for Exec {
+    fn deserialize<D: Deserializer<'de>>(value: D) -> Result<Self, D::Error> {
+        let expected = "a shell command, or an array of a program and its arguments";
+        let (words, is_array) = value.deserialize_any(Words {
+            expected,
+            many: true,
+        })?;
+        let first = words.first().map_or("", String::as_str);
+        let script = first.parse().map_err(de::Error::custom)?;
+        Ok(if is_array {
+            Self::Program(words)
+        } else {
+            script
+        })
+    }
+}
+
+/// Text that must not reach a log.
+#[derive(Clone)]
+pub struct Secret(String);
+
+impl Secret {
+    pub(crate) fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl FromStr for Secret {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.trim() {
+            "" => Err("it is empty".to_owned()),
+            text if text.contains(char::is_control) => Err("it must be one line".to_owned()),
+            text => Ok(Self(text.to_owned())),
+        }
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret(..)")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn durations_read_as_people_write_them() {
+        for (text, millis) in [
+            ("30", 30_000),
+            ("0.5", 500),
+            ("1.5s", 1500),
+            ("250ms", 250),
+            ("10m", 600_000),
+            ("1h 30m", 5_400_000),
+            ("7d", 604_800_000),
+        ] {
+            assert_eq!(
+                text.parse(),
+                Ok(Span(Duration::from_millis(millis))),
+                "{text}"
+            );
+        }
+        for text in ["", "soon", "-1s", "-1", "nan", "inf", "1mo"] {
+            assert!(text.parse::<Span>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn sizes_take_binary_and_decimal_units() {
+        for (text, bytes) in [
+            ("7", 7),
+            ("2 KiB", 2048),
+            ("1MB", 1_000_000),
+            ("1g", 1 << 30),
+        ] {
+            assert_eq!(text.parse(), Ok(Size(bytes)), "{text}");
+        }
+        for text in ["", "MiB", "-1", "1.5MiB", "1 parsec", "99999999999TiB"] {
+            assert!(text.parse::<Size>().is_err(), "{text}");
+        }
+    }
+}

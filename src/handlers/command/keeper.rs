@@ -1,0 +1,145 @@
+//! The process that stands between the node and a command.
+//!
+//! It passes its standard streams on to the command and exits with the command's status, but only
+//! once the command's whole process tree is dead. It kills that tree when the command exits, when
+//! it gets SIGTERM (after a grace period), and when the node dies.
+
+use std::ffi::OsString;
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::process::CommandExt;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use rustix::process::{Pid, Signal, WaitOptions, WaitStatus, getpid, getppid, kill_process, wait};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::{Instant, sleep};
+
+use super::platform;
+
+/// The first argument, which makes the executable a keeper.
+pub const ARGUMENT: &str = "--keep-command";
+/// The time from SIGTERM to SIGKILL.
+const STOP_GRACE: Duration = Duration::from_secs(2);
+const NODE_CHECK: Duration = Duration::from_millis(100);
+const KILL_POLL: Duration = Duration::from_millis(1);
+const EXIT_CANNOT_RUN: u8 = 127;
+
+/// A keeper for the command whose program and arguments the caller adds.
+pub(super) fn command() -> io::Result<tokio::process::Command> {
+    let mut command = tokio::process::Command::new(platform::own_executable()?);
+    command
+        .arg0("onelane")
+        .arg(ARGUMENT)
+        .arg(std::process::id().to_string())
+        // A Ctrl-C at the node's terminal is for the node, which has a grace period to give.
+        .process_group(0);
+    Ok(command)
+}
+
+/// The keeper's `main`. `arguments` are the node's process id, then the command.
+pub fn main(arguments: impl Iterator<Item = OsString>) -> ExitCode {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build();
+    let code = runtime.and_then(|runtime| runtime.block_on(keep(arguments)));
+    ExitCode::from(code.unwrap_or_else(|error| {
+        let _ = writeln!(io::stderr(), "{error}");
+        EXIT_CANNOT_RUN
+    }))
+}
+
+async fn keep(mut arguments: impl Iterator<Item = OsString>) -> io::Result<u8> {
+    let node = arguments
+        .next()
+        .and_then(|id| Pid::from_raw(id.to_str()?.parse().ok()?));
+    let (Some(node), Some(program)) = (node, arguments.next()) else {
+        return Err(io::Error::other("this option is for onelane's own use"));
+    };
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut child_changed = signal(SignalKind::child())?;
+    // The kernel sends SIGHUP to a suspended keeper whose node dies. It must live to clean up.
+    let _hangups = signal(SignalKind::hangup())?;
+    platform::adopt_orphans()?;
+    // A node that is already gone may have a successor, which looked for leftovers too early.
+    if getppid() != Some(node) {
+        return Err(io::Error::other("the node has gone"));
+    }
+    let command = std::process::Command::new(&program)
+        .args(arguments)
+        .process_group(0)
+        .spawn();
+    let command = command.map_err(|error| {
+        let hint = match error.kind() {
+            ErrorKind::NotFound => "; give its full path, since commands run in the workspace",
+            _ => "",
+        };
+        io::Error::other(format!("cannot run {program:?}: {error}{hint}"))
+    })?;
+    let mut tree = Tree {
+        root: Pid::from_child(&command),
+        status: None,
+    };
+
+    let mut kill_at: Option<Instant> = None;
+    while tree.reap() && getppid() == Some(node) {
+        match kill_at {
+            None if tree.status.is_some() => break,
+            Some(deadline) if Instant::now() >= deadline => break,
+            _ => {}
+        }
+        tokio::select! {
+            _ = child_changed.recv() => {}
+            _ = terminate.recv(), if kill_at.is_none() => {
+                kill_at = Some(Instant::now() + STOP_GRACE);
+                platform::signal_tree(tree.root, Signal::TERM);
+            }
+            () = sleep(NODE_CHECK) => {}
+        }
+    }
+    while platform::has_survivors(tree.reap(), tree.root) {
+        if !platform::signal_tree(tree.root, Signal::KILL) {
+            let _ = writeln!(
+                io::stderr(),
+                "the command left a process that cannot be killed"
+            );
+            break;
+        }
+        sleep(KILL_POLL).await;
+    }
+    // The node ignores the status of a command that it stopped itself. If something else did, the
+    // work is unfinished whatever the command says, and dying by a signal reports a crash.
+    if kill_at.is_some() {
+        kill_process(getpid(), Signal::KILL)?;
+    }
+    Ok(tree.exit_code())
+}
+
+struct Tree {
+    root: Pid,
+    status: Option<WaitStatus>,
+}
+
+impl Tree {
+    /// Collects the children that have exited, and returns whether any are left.
+    fn reap(&mut self) -> bool {
+        loop {
+            match wait(WaitOptions::NOHANG) {
+                Ok(Some((pid, status))) if pid == self.root => self.status = Some(status),
+                Ok(Some(_)) => {}
+                Ok(None) => return true,
+                Err(_) => return false,
+            }
+        }
+    }
+
+    fn exit_code(&self) -> u8 {
+        let signal = self.status.and_then(|status| status.terminating_signal());
+        match (signal, self.status.and_then(|status| status.exit_status())) {
+            (Some(signal), _) => {
+                let _ = writeln!(io::stderr(), "the command was killed by signal {signal}");
+                128 + signal as u8
+            }
+            (None, code) => code.map_or(EXIT_CANNOT_RUN, |code| code as u8),
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! How a command's processes are found: the one part of onelane that differs between systems.
+
+/// Every process of an attempt inherits this variable, so that it can be found without its keeper.
+pub const MARK_VARIABLE: &str = "ONELANE_ATTEMPT_MARK";
+
+pub use self::system::*;
+
+/// The keeper is a subreaper, so whatever the command starts stays its descendant, through any
+/// `setsid` or double fork.
+#[cfg(target_os = "linux")]
+mod system {
+    use std::collections::BTreeSet;
+    use std::path::PathBuf;
+    use std::time::Duration;
+    use std::{fs, io};
+
+    use rustix::io::Errno;
+    use rustix::process::{Pid, Signal, getpid, kill_process, set_child_subreaper};
+
+    use super::MARK_VARIABLE;
+    use crate::handlers::command::keeper;
+
+    /// The running executable, even if its file has been replaced since.
+    pub fn own_executable() -> io::Result<PathBuf> {
+        Ok("/proc/self/exe".into())
+    }
+
+    /// Makes this process the parent of its descendants' orphans.
+    pub fn adopt_orphans() -> io::Result<()> {
+        Ok(set_child_subreaper(Some(getpid()))?)
+    }
+
+    /// Whether anything of the command may be alive, given whether the keeper has children.
+    pub fn has_survivors(has_children: bool, _root: Pid) -> bool {
+        has_children
+    }
+
+    /// Signals all of the keeper's descendants. Returns false if all that are left refuse it, as a
+    /// process of another user does.
+    pub fn signal_tree(_root: Pid, signal: Signal) -> bool {
+        let keeper = getpid().as_raw_pid();
+        let mut tree = with_descendants(BTreeSet::from([keeper]), &processes());
+        tree.remove(&keeper);
+        tree.is_empty() || signal_all(tree, signal)
+    }
+
+    /// Returns once no process has a mark that starts with `prefix`, nor a descendant of one.
+    pub fn kill_marked(prefix: &str) {
+        let entry = format!("{MARK_VARIABLE}={prefix}");
+        let has = |pid: i32, file: &str, wanted: &str| {
+            let contents = fs::read(format!("/proc/{pid}/{file}")).unwrap_or_default();
+            let mut items = contents.split(|byte| *byte == 0);
+            items.any(|item| item.starts_with(wanted.as_bytes()))
+        };
+        let mut doomed = BTreeSet::new();
+        loop {
+            let all = processes();
+            // A dying process has no environment left, so those found earlier are remembered.
+            let marked = all.iter().map(|(pid, _)| *pid).filter(|pid| {
+                doomed.contains(pid)
+                    || (*pid != getpid().as_raw_pid() && has(*pid, "environ", &entry))
+            });
+            doomed = with_descendants(marked.collect(), &all);
+            // Keepers go last: while one lives, orphans that have dropped their mark stay in view.
+            let is_keeper = |pid: &&i32| has(**pid, "cmdline", keeper::ARGUMENT);
+            let (keepers, others): (Vec<i32>, Vec<i32>) = doomed.iter().partition(is_keeper);
+            if !signal_all(others, Signal::KILL) && !signal_all(keepers, Signal::KILL) {
+                return;
+            }
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+
+    /// Returns whether any of `pids` took the signal, or had gone already.
+    fn signal_all(pids: impl IntoIterator<Item = i32>, signal: Signal) -> bool {
+        let pids = pids.into_iter().filter_map(Pid::from_raw);
+        let taken = pids.filter(|pid| kill_process(*pid, signal) != Err(Errno::PERM));
+        taken.count() > 0
+    }
+
+    /// Every process that can still run, with its parent.
+    fn processes() -> Vec<(i32, i32)> {
+        let describe = |entry: io::Result<fs::DirEntry>| {
+            let entry = entry.ok()?;
+            let pid = entry.file_name().to_str()?.parse().ok()?;
+            let stat = fs::read(entry.path().join("stat")).ok()?;
+            // The process's name comes in parentheses, and may itself hold anything.
+            let fields = stat.rsplit(|byte| *byte == b')').next()?;
+            let fields: Vec<_> = str::from_utf8(fields).ok()?.split_whitespace().collect();
+            let (state, parent, threads) = (*fields.first()?, fields.get(1)?, *fields.get(17)?);
+            let is_dead = matches!(state, "Z" | "X") && threads == "1";
+            (!is_dead).then_some((pid, parent.parse().ok()?))
+        };
+        let entries = fs::read_dir("/proc").into_iter().flatten();
+        entries.filter_map(describe).collect()
+    }
+
+    fn with_descendants(mut found: BTreeSet<i32>, processes: &[(i32, i32)]) -> BTreeSet<i32> {
+        loop {
+            let known = found.len();
+            for (pid, parent) in processes {
+                if found.contains(parent) {
+                    found.insert(*pid);
+                }
+            }
+            if found.len() == known {
+                return found;
+            }
+        }
+    }
+}
+
+/// Only the command's process group is known here. A process that leaves it escapes, and so does
+/// the whole group if the keeper itself is killed.
+#[cfg(not(target_os = "linux"))]
+mod system {
+    use std::io;
+    use std::path::PathBuf;
+    use std::time::Duration;
+
+    use rustix::process::{Pid, Signal, kill_process_group, test_kill_process_group};
+
+    pub fn own_executable() -> io::Result<PathBuf> {
+        std::env::current_exe()
+    }
+
+    pub fn adopt_orphans() -> io::Result<()> {
+        Ok(())
+    }
+
+    pub fn has_survivors(has_children: bool, root: Pid) -> bool {
+        has_children || test_kill_process_group(root).is_ok()
+    }
+
+    pub fn signal_tree(root: Pid, signal: Signal) -> bool {
+        kill_process_group(root, signal) != Err(rustix::io::Errno::PERM)
+    }
+
+    /// Leaves keepers the time to notice that their node has died.
+    pub fn kill_marked(_prefix: &str) {
+        std::thread::sleep(Duration::from_millis(300));
+    }
+}

@@ -1,0 +1,135 @@
+//! The routes about the node and the cluster.
+
+use axum::http::StatusCode;
+use axum::response::Response;
+use onelane_actors::id::{Kind, NodeName};
+use onelane_actors::records::Status;
+use onelane_actors::units::Timestamp;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use uuid::fmt::Simple;
+
+use super::extract::{self, Query};
+use super::render::{self, ItemObject, Text, Time};
+use super::{Api, State};
+use crate::config::Span;
+use crate::error::{Code, Error, Result};
+use crate::protocol::Listing;
+
+pub async fn health(api: State) -> Result<Response> {
+    let node = api.router.name();
+    if let Some(problem) = api.health.problem() {
+        let detail = format!("Node {node} is stopping: {problem}.");
+        return Err(Error {
+            node: Some(node.clone()),
+            ..Error::new(Code::Unhealthy, detail)
+        });
+    }
+    Ok(render::json(
+        StatusCode::OK,
+        &json!({"status": "ok", "node": node}),
+    ))
+}
+
+pub async fn nodes(api: State) -> Response {
+    let members = api.router.membership.all();
+    let rows = members.iter().map(|(name, member)| {
+        json!({
+            "name": name,
+            "status": member.status(),
+            "last_seen": Time(member.last_seen),
+            "address": member.address,
+            "http": member.profile.http,
+            "generation": member.generation,
+            "version": member.profile.version,
+            "handlers": member.profile.handlers,
+        })
+    });
+    render::json(StatusCode::OK, &json!({"nodes": Vec::from_iter(rows)}))
+}
+
+#[derive(Deserialize)]
+pub struct JobsQuery {
+    limit: Option<usize>,
+    cursor: Option<String>,
+    status: Option<Status>,
+    since: Option<String>,
+}
+
+pub async fn jobs(api: State, Query(query): Query<JobsQuery>) -> Result<Response> {
+    list(&api, job_listing(&api, query)?, None).await
+}
+
+pub async fn own_jobs(api: State, Query(query): Query<JobsQuery>) -> Result<Response> {
+    list(
+        &api,
+        job_listing(&api, query)?,
+        Some(api.router.name().as_str()),
+    )
+    .await
+}
+
+fn job_listing(api: &Api, query: JobsQuery) -> Result<Listing> {
+    let now = api.router.service.clock.now();
+    Ok(Listing {
+        kind: Kind::Job,
+        before: extract::cursor(query.cursor.as_deref())?,
+        limit: extract::page_limit(query.limit)?,
+        status: query.status,
+        since: query
+            .since
+            .map(|text| parse_since(&text, now))
+            .transpose()?,
+    })
+}
+
+/// A time, or how long ago.
+fn parse_since(text: &str, now: Timestamp) -> Result<Timestamp> {
+    // The plus of an offset that was not percent-encoded arrives as a space.
+    let spellings = [text.to_owned(), text.replace(' ', "+")];
+    if let Some(time) = spellings
+        .iter()
+        .find_map(|text| text.parse::<jiff::Timestamp>().ok())
+    {
+        return Ok(Timestamp(time.as_millisecond().try_into().unwrap_or(0)));
+    }
+    // A bare number could be seconds ago or seconds since 1970.
+    match text.parse() {
+        Ok(Span(ago)) if text.parse::<f64>().is_err() => Ok(now.minus(ago)),
+        _ => Err(Error::bad_request(format!(
+            "since={text:?} is neither an RFC 3339 time nor a duration such as 10m."
+        ))),
+    }
+}
+
+#[derive(Serialize)]
+struct List<'a> {
+    items: Vec<ItemObject<'a>>,
+    next: Option<Text<Simple>>,
+    nodes: Vec<NodeRow<'a>>,
+}
+
+#[derive(Serialize)]
+struct NodeRow<'a> {
+    name: &'a NodeName,
+    reachable: bool,
+    /// Only in a list of jobs; null for a node that did not answer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    job_count: Option<Option<u64>>,
+}
+
+pub(super) async fn list(api: &Api, listing: Listing, only: Option<&str>) -> Result<Response> {
+    let of_jobs = listing.kind == Kind::Job;
+    let found = api.router.list(listing, only).await?;
+    let nodes = found.nodes.iter().map(|node| NodeRow {
+        name: &node.name,
+        reachable: node.reachable,
+        job_count: of_jobs.then_some(node.count),
+    });
+    let list = List {
+        items: found.page.items.iter().map(render::item).collect(),
+        next: found.page.next.map(|uuid| Text(uuid.simple())),
+        nodes: nodes.collect(),
+    };
+    Ok(render::json(StatusCode::OK, &list))
+}

@@ -1,0 +1,219 @@
+//! The routes of messages, and of jobs, which are messages with a session to themselves.
+
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::http::header::LOCATION;
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::Response;
+use onelane_actors::id::Kind;
+use onelane_actors::log::{Digest, RequestKey};
+use onelane_actors::machine::OnBusy;
+use onelane_actors::records::Status;
+use onelane_actors::units::Seq;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::extract::{self, Query, Target};
+use super::render::{MessageObject, Text};
+use super::sessions::needs_directory;
+use super::{Api, State, render, submission};
+use crate::config::Span;
+use crate::error::Result;
+use crate::protocol::{Content, MessageView, NewSession, Operation, Page, Submitted};
+
+#[derive(Deserialize)]
+pub struct SubmitQuery {
+    wait: Option<Span>,
+    handler: Option<String>,
+    #[serde(default)]
+    on_busy: OnBusy,
+}
+
+#[derive(Deserialize)]
+pub struct WaitQuery {
+    wait: Option<Span>,
+}
+
+pub async fn submit(
+    api: State,
+    target: Target,
+    Query(query): Query<SubmitQuery>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Response> {
+    let (submission, reservation) = submission::read(&api, &headers, body, query.on_busy).await?;
+    let create = None;
+    let submitted = api
+        .router
+        .call(&target.id, Operation::Submit { create, submission })
+        .await?;
+    drop(reservation);
+    Ok(answer(&api, submitted, extract::wait(query.wait, &headers)).await)
+}
+
+pub async fn submit_job(
+    api: State,
+    Query(query): Query<SubmitQuery>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Response> {
+    let (submission, reservation) = submission::read(&api, &headers, body, OnBusy::Queue).await?;
+    if submission.key.is_some() {
+        let remedy = "Leave the key out, or send the message to a session.";
+        return Err(needs_directory(
+            "idempotency keys or CloudEvents on POST /jobs",
+            remedy,
+        ));
+    }
+    let new = NewSession {
+        handler: query.handler,
+        ..NewSession::default()
+    };
+    let submitted = api.router.submit_job(new, submission).await?;
+    drop(reservation);
+    Ok(answer(&api, submitted, extract::wait(query.wait, &headers)).await)
+}
+
+pub async fn retry(
+    api: State,
+    Target { id, seq, .. }: Target,
+    Query(query): Query<WaitQuery>,
+    headers: HeaderMap,
+) -> Result<Response> {
+    let key = extract::idempotency_key(&headers, submission::KEY_SCOPE)?.map(|key| RequestKey {
+        key,
+        request: Digest::of([&seq.0.to_le_bytes()[..]]),
+    });
+    let submitted = api.router.call(&id, Operation::Retry { seq, key }).await?;
+    Ok(answer(&api, submitted, extract::wait(query.wait, &headers)).await)
+}
+
+/// Answers for an accepted message, after waiting up to `wait` for its outcome.
+async fn answer(api: &Api, submitted: Submitted, wait: Duration) -> Response {
+    let mut view = submitted.message;
+    let (id, seq) = (view.session.clone(), view.record.seq);
+    // The message is stored whatever becomes of the wait, and the answer must say so.
+    if !wait.is_zero()
+        && !view.record.status.is_finished()
+        && let Ok(later) = api
+            .router
+            .call(&id, Operation::GetMessage { seq, wait })
+            .await
+    {
+        view = later;
+    }
+    let done = !wait.is_zero() && view.record.status.is_finished();
+    let status = if done {
+        StatusCode::OK
+    } else {
+        StatusCode::ACCEPTED
+    };
+    let response = render::json(status, &render::message(&view));
+    let location = match id.kind() {
+        Kind::Session => format!("/sessions/{id}/messages/{seq}"),
+        Kind::Job => format!("/jobs/{id}"),
+    };
+    render::mark_replay(
+        render::with_header(response, LOCATION, location),
+        submitted.replayed,
+    )
+}
+
+pub async fn get(
+    api: State,
+    Target { id, seq, .. }: Target,
+    Query(query): Query<WaitQuery>,
+    headers: HeaderMap,
+) -> Result<Response> {
+    let wait = extract::wait(query.wait, &headers);
+    let view: Box<MessageView> = api
+        .router
+        .call(&id, Operation::GetMessage { seq, wait })
+        .await?;
+    Ok(render::json(StatusCode::OK, &render::message(&view)))
+}
+
+pub async fn cancel(api: State, Target { id, seq, .. }: Target) -> Result<Response> {
+    let view: Box<MessageView> = api.router.call(&id, Operation::Cancel(seq)).await?;
+    let stopped = view.record.status.is_finished();
+    let status = if stopped {
+        StatusCode::OK
+    } else {
+        StatusCode::ACCEPTED
+    };
+    Ok(render::json(status, &render::message(&view)))
+}
+
+#[derive(Deserialize)]
+pub struct ListQuery {
+    limit: Option<usize>,
+    cursor: Option<String>,
+    status: Option<Status>,
+}
+
+#[derive(Serialize)]
+struct MessageList<'a> {
+    items: Vec<MessageObject<'a>>,
+    next: Option<Text<Seq>>,
+    stale: bool,
+}
+
+pub async fn list(api: State, target: Target, Query(query): Query<ListQuery>) -> Result<Response> {
+    let operation = Operation::ListMessages {
+        after: Seq(extract::cursor(query.cursor.as_deref())?.unwrap_or(0)),
+        limit: extract::page_limit(query.limit)?,
+        status: query.status,
+    };
+    let page: Page<MessageView, Seq> = api.router.call(&target.id, operation).await?;
+    let list = MessageList {
+        items: page.items.iter().map(render::message).collect(),
+        next: page.next.map(Text),
+        stale: false,
+    };
+    Ok(render::json(StatusCode::OK, &list))
+}
+
+pub async fn body(api: State, Target { id, seq, .. }: Target) -> Result<Response> {
+    Ok(render_content(
+        api.router.call(&id, Operation::GetBody(seq)).await?,
+    ))
+}
+
+pub async fn result(
+    api: State,
+    Target { id, seq, .. }: Target,
+    Query(query): Query<WaitQuery>,
+    headers: HeaderMap,
+) -> Result<Response> {
+    let wait = extract::wait(query.wait, &headers);
+    if !wait.is_zero() {
+        let _: Box<MessageView> = api
+            .router
+            .call(&id, Operation::GetMessage { seq, wait })
+            .await?;
+    }
+    Ok(render_content(
+        api.router.call(&id, Operation::GetResult(seq)).await?,
+    ))
+}
+
+fn render_content(content: Content) -> Response {
+    let (status, response) = match content {
+        Content::Bytes {
+            status,
+            content_type,
+            size,
+            mut data,
+        } => (
+            status,
+            render::raw(&content_type, size, Body::from_stream(data.take())),
+        ),
+        Content::Missing(status, failure) => {
+            let (error, code) = failure.map(|failure| (failure.text, failure.code)).unzip();
+            let outcome = json!({"status": status, "error": error, "error_code": code});
+            (status, render::json(StatusCode::OK, &outcome))
+        }
+    };
+    render::with_header(response, "onelane-status", status.as_str())
+}

@@ -1,0 +1,159 @@
+//! Serves HTTP/1.1 on connections, whatever they are made of.
+
+use std::convert::Infallible;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::Request;
+use axum::response::{IntoResponse, Response};
+use hyper::Uri;
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::sync::watch;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tower_service::Service;
+
+use super::guard::Guard;
+use super::{Api, routes};
+use crate::budget::Budget;
+use crate::cluster::router::Router;
+use crate::config::Secret;
+
+/// How long a connection may take over a request's head, or sit idle between requests.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(120);
+/// How long a shutdown waits for answers that are being written.
+const CLOSE_GRACE: Duration = Duration::from_secs(2);
+const LINGER_IDLE: Duration = Duration::from_secs(1);
+const LINGER_TOTAL: Duration = Duration::from_secs(15);
+
+/// Whether the node can do its job. Once it cannot, it never can again.
+#[derive(Clone, Default)]
+pub struct Health(watch::Sender<Option<String>>);
+
+impl Health {
+    pub fn fail(&self, reason: String) {
+        self.0
+            .send_modify(|failure| _ = failure.get_or_insert(reason));
+    }
+
+    pub fn problem(&self) -> Option<String> {
+        self.0.borrow().clone()
+    }
+
+    pub async fn failure(&self) -> String {
+        drop(self.0.subscribe().wait_for(Option::is_some).await);
+        self.problem().unwrap_or_default()
+    }
+}
+
+/// Cheap to clone.
+#[derive(Clone)]
+pub struct Server {
+    routes: axum::Router,
+    guard: Arc<Guard>,
+    health: Health,
+    connections: TaskTracker,
+    closing: CancellationToken,
+}
+
+impl Server {
+    pub fn new(router: Arc<Router>, token: Option<Secret>, budget: Budget) -> Self {
+        let health = Health::default();
+        Self {
+            routes: routes(Api {
+                router,
+                budget,
+                health: health.clone(),
+            }),
+            guard: Arc::new(Guard::new(token)),
+            health,
+            connections: TaskTracker::new(),
+            closing: CancellationToken::new(),
+        }
+    }
+
+    pub fn health(&self) -> Health {
+        self.health.clone()
+    }
+
+    pub fn serve(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
+        let server = self.clone();
+        self.connections.spawn(async move {
+            let service = service_fn(|request| server.answer(request));
+            // A child token, so that connections do not contend for the parent's lock.
+            let closing = server.closing.child_token();
+            {
+                let connection = http1::Builder::new()
+                    .timer(TokioTimer::new())
+                    .header_read_timeout(HEAD_TIMEOUT)
+                    .serve_connection(TokioIo::new(&mut stream), service);
+                let mut connection = pin!(connection);
+                if closing
+                    .run_until_cancelled(connection.as_mut())
+                    .await
+                    .is_none()
+                {
+                    connection.as_mut().graceful_shutdown();
+                    let _ = connection.await;
+                    return;
+                }
+            }
+            let lingering = timeout(LINGER_TOTAL, linger(&mut stream));
+            closing.run_until_cancelled(lingering).await;
+        });
+    }
+
+    fn answer(
+        &self,
+        mut request: Request<Incoming>,
+    ) -> impl Future<Output = Result<Response, Infallible>> + use<> {
+        drop_trailing_slash(request.uri_mut());
+        let admitted = self.guard.check(&request);
+        let routed = admitted.map(|()| self.routes.clone().call(request));
+        async {
+            match routed {
+                Ok(answer) => answer.await,
+                Err(refusal) => Ok(refusal.into_response()),
+            }
+        }
+    }
+
+    /// Lets answers in progress finish, for a moment.
+    pub async fn close(&self) {
+        self.closing.cancel();
+        self.connections.close();
+        let _ = timeout(CLOSE_GRACE, self.connections.wait()).await;
+    }
+}
+
+/// Reads what the client is still sending. Closing with unread data would reset the connection,
+/// and a client that was refused half-way through its body would never see why.
+async fn linger(stream: &mut (impl AsyncRead + AsyncWrite + Unpin)) {
+    let _ = stream.shutdown().await;
+    let mut scrap = vec![0; 16 << 10];
+    while let Ok(Ok(1..)) = timeout(LINGER_IDLE, stream.read(&mut scrap)).await {}
+}
+
+fn drop_trailing_slash(uri: &mut Uri) {
+    let Some(path) = uri.path().strip_suffix('/').filter(|path| !path.is_empty()) else {
+        return;
+    };
+    // After a file's path, a slash means a directory; dropping it would name a file instead.
+    if path.split('/').nth(3) == Some("files") && path.matches('/').count() > 3 {
+        return;
+    }
+    let query = uri
+        .query()
+        .map_or(String::new(), |query| format!("?{query}"));
+    let mut parts = uri.clone().into_parts();
+    parts.path_and_query = format!("{path}{query}").parse().ok();
+    if let Ok(trimmed) = Uri::from_parts(parts) {
+        *uri = trimmed;
+    }
+}

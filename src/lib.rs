@@ -1,0 +1,46 @@
+//! onelane runs conversations and long jobs on several machines. Each session handles one message
+//! at a time, in order, on the node that holds its files, and nothing that was accepted is lost.
+//!
+//! - To run a node with your own Rust code, implement [`Handler`] and give it to a [`Node`].
+//! - To talk to a cluster, use [`client::Client`].
+//!
+//! Commands and webhooks need no Rust: see the `onelane` binary and the README.
+
+pub mod client;
+
+mod budget;
+mod cli;
+mod cluster;
+mod codec;
+mod config;
+mod embed;
+mod environment;
+mod error;
+mod handlers;
+mod host;
+mod http;
+mod node;
+mod outbound;
+mod protocol;
+mod service;
+mod store;
+mod workspace;
+
+pub use onelane_actors::handler::{Attempt, Handler, HandlerError, Reply};
+pub use onelane_actors::policy::{OnOwnerLoss, Policy, Reclaim};
+
+pub use self::embed::{Builder, Node, NodeError};
+
+/// What the binary and the simulator need. Not an interface: it may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::cli::main;
+    pub use crate::config::NodeConfig;
+    pub use crate::environment::{Environment, Resolver};
+    pub use crate::error::{Code, Error};
+    pub use crate::handlers::Handlers;
+    pub use crate::node::Core;
+    pub use crate::protocol::{ByteStream, FileInfo, Uploaded};
+    pub use crate::store::{Batch, CommitError, Engine, MemoryEngine, Order, Space, View, Visitor};
+    pub use crate::workspace::{FilePath, Files, OpenFile};
+}

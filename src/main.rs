@@ -1,0 +1,5 @@
+//! The `onelane` command.
+
+fn main() -> std::process::ExitCode {
+    onelane::internal::main()
+}

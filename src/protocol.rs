@@ -1,0 +1,391 @@
+//! The typed requests that a node serves. HTTP and QUIC both carry these, so each operation is
+//! written once.
+//!
+//! Peers exchange them as bincode, which is not self-describing. Add enum variants only at the
+//! end; any other change needs a new [`ALPN`].
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::stream::{self, BoxStream};
+use futures_util::{Stream, StreamExt};
+use onelane_actors::id::{Kind, NodeName, SessionId};
+use onelane_actors::log::{Failure, RequestKey};
+use onelane_actors::machine::Submission;
+use onelane_actors::records::{Head, Message, Status, Version};
+use onelane_actors::units::{Epoch, Seq, Timestamp};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::error::{Code, Error, Result};
+
+/// Names the peer protocol and its version in the TLS handshake.
+pub const ALPN: &[u8] = b"onelane/1";
+/// A body or result longer than this is left out of a message object.
+pub const INLINE_LIMIT: u64 = 64 << 10;
+
+/// Bytes that flow in constant memory. An error means that they were cut short.
+pub type ByteStream = BoxStream<'static, Result<Bytes>>;
+
+/// The stream that follows a request or a response.
+#[derive(Default)]
+pub struct Payload(Mutex<Option<ByteStream>>);
+
+impl Payload {
+    pub fn new(bytes: impl Stream<Item = Result<Bytes>> + Send + 'static) -> Self {
+        Self(Mutex::new(Some(bytes.boxed())))
+    }
+
+    pub fn take(&mut self) -> ByteStream {
+        let bytes = self.0.get_mut().take();
+        bytes.unwrap_or_else(|| stream::empty().boxed())
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Request {
+    /// Who are you, and will you take work?
+    Probe,
+    /// A node is starting at `address`. Do you know a live one with its name?
+    Joining { name: NodeName, address: SocketAddr },
+    /// One page of the node's sessions or jobs.
+    List(Listing),
+    /// An operation on a session that the node owns.
+    Session(SessionId, Operation),
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Operation {
+    Create(Box<NewSession>),
+    Get,
+    Retitle(Option<String>),
+    GetMetadata,
+    SetMetadata {
+        document: Bytes,
+        expected: Option<Vec<Version>>,
+        key: Option<RequestKey>,
+    },
+    GetState,
+    Delete,
+    Submit {
+        /// Creates the session in the same commit, if it does not exist.
+        create: Option<Box<NewSession>>,
+        submission: Submission,
+    },
+    GetMessage {
+        seq: Seq,
+        wait: Duration,
+    },
+    ListMessages {
+        after: Seq,
+        limit: usize,
+        status: Option<Status>,
+    },
+    GetBody(Seq),
+    GetResult(Seq),
+    Cancel(Seq),
+    Retry {
+        seq: Seq,
+        key: Option<RequestKey>,
+    },
+    /// The events after a position, waiting for some if there are none.
+    Events {
+        after: u64,
+        seq: Option<Seq>,
+        wait: Duration,
+    },
+    ListFiles {
+        after: Option<String>,
+        limit: usize,
+    },
+    PutFile {
+        path: String,
+        size: Option<u64>,
+        #[serde(skip)]
+        data: Payload,
+    },
+    GetFile {
+        path: String,
+        range: Option<ByteRange>,
+    },
+    DeleteFile(String),
+}
+
+impl Request {
+    /// Whether it changes anything. A write is sent to a peer at most once.
+    pub fn is_write(&self) -> bool {
+        use Operation::*;
+        let Self::Session(_, operation) = self else {
+            return false;
+        };
+        match operation {
+            Create(_)
+            | Retitle(_)
+            | SetMetadata { .. }
+            | Delete
+            | Submit { .. }
+            | Cancel(_)
+            | Retry { .. }
+            | PutFile { .. }
+            | DeleteFile(_) => true,
+            Get
+            | GetMetadata
+            | GetState
+            | GetMessage { .. }
+            | ListMessages { .. }
+            | GetBody(_)
+            | GetResult(_)
+            | Events { .. }
+            | ListFiles { .. }
+            | GetFile { .. } => false,
+        }
+    }
+
+    pub fn payload(&mut self) -> Option<&mut Payload> {
+        match self {
+            Self::Session(_, Operation::PutFile { data, .. }) => Some(data),
+            _ => None,
+        }
+    }
+}
+
+/// What a client may say about a session that it creates.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct NewSession {
+    pub name: Option<String>,
+    pub title: Option<String>,
+    /// `None` takes the owner's default.
+    pub handler: Option<String>,
+    pub metadata: Option<Bytes>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Listing {
+    pub kind: Kind,
+    /// Only what is older than this id.
+    pub before: Option<Uuid>,
+    pub limit: usize,
+    /// Only jobs with this status.
+    pub status: Option<Status>,
+    /// Only what was created at or after this time.
+    pub since: Option<Timestamp>,
+}
+
+/// One range of a file, as HTTP states it.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct ByteRange {
+    /// `None` asks for the last `last` bytes.
+    pub first: Option<u64>,
+    pub last: Option<u64>,
+    /// Send the whole file instead, unless this is still its entity tag.
+    pub if_tag: Option<String>,
+}
+
+macro_rules! responses {
+    ($($variant:ident($answer:ty),)*) => {
+        #[derive(Serialize, Deserialize)]
+        pub enum Response {
+            $($variant($answer),)*
+        }
+
+        $(
+            impl From<$answer> for Response {
+                fn from(answer: $answer) -> Self {
+                    Self::$variant(answer)
+                }
+            }
+
+            impl TryFrom<Response> for $answer {
+                type Error = Error;
+
+                fn try_from(response: Response) -> Result<Self> {
+                    match response {
+                        Response::$variant(answer) => Ok(answer),
+                        _ => Err(Error::new(Code::Internal, "A peer gave the wrong kind of answer.")),
+                    }
+                }
+            }
+        )*
+    };
+}
+
+responses! {
+    Done(()),
+    Presence(Presence),
+    Namesake(Namesake),
+    Listed(Listed),
+    Session(Box<SessionView>),
+    Metadata(Metadata),
+    State(Bytes),
+    Message(Box<MessageView>),
+    Submitted(Submitted),
+    Messages(Page<MessageView, Seq>),
+    Content(Content),
+    Events(EventPage),
+    Files(Page<FileInfo, String>),
+    Uploaded(Uploaded),
+    Download(Download),
+}
+
+impl Response {
+    pub fn payload(&mut self) -> Option<&mut Payload> {
+        match self {
+            Self::Content(Content::Bytes { data, .. }) | Self::Download(Download { data, .. }) => {
+                Some(data)
+            }
+            _ => None,
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Presence {
+    pub name: NodeName,
+    pub instance: u64,
+    pub generation: u64,
+    /// False while it shuts down or its disk is nearly full.
+    pub takes_work: bool,
+}
+
+/// Where a live node with the name that was asked about is.
+#[derive(Serialize, Deserialize)]
+pub struct Namesake(pub Option<SocketAddr>);
+
+#[derive(Serialize, Deserialize)]
+pub struct Page<T, Cursor> {
+    pub items: Vec<T>,
+    /// Where to go on from, unless everything has been seen.
+    pub next: Option<Cursor>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Listed {
+    pub page: Page<ListItem, Uuid>,
+    /// How many jobs the node holds, whatever the filter. Sessions are not counted.
+    pub count: Option<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum ListItem {
+    Session(SessionView),
+    Job(MessageView),
+}
+
+impl ListItem {
+    pub fn id(&self) -> &SessionId {
+        match self {
+            Self::Session(session) => &session.head.id,
+            Self::Job(job) => &job.session,
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct SessionView {
+    pub head: Head,
+    pub metadata: Option<Bytes>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Metadata {
+    pub document: Option<Bytes>,
+    pub version: Version,
+    pub replayed: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct MessageView {
+    pub session: SessionId,
+    pub owner: NodeName,
+    pub record: Message,
+    /// How many unfinished messages are ahead of it, while it is unfinished.
+    pub position: Option<u64>,
+    /// Present up to [`INLINE_LIMIT`].
+    pub body: Option<Bytes>,
+    pub result: Option<Bytes>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Submitted {
+    pub message: Box<MessageView>,
+    pub replayed: bool,
+}
+
+/// A message's body or result.
+#[derive(Serialize, Deserialize)]
+pub enum Content {
+    Bytes {
+        status: Status,
+        content_type: String,
+        size: u64,
+        #[serde(skip)]
+        data: Payload,
+    },
+    /// The message finished without a result.
+    Missing(Status, Option<Failure>),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct EventPage {
+    pub events: Vec<SessionEvent>,
+    /// The position to ask from next.
+    pub next: u64,
+    /// Whether the one message that was asked about has no more events.
+    pub ended: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct SessionEvent {
+    /// Its position in the session's stream.
+    pub id: u64,
+    pub at: Timestamp,
+    pub epoch: Epoch,
+    pub seq: Seq,
+    pub attempt: u32,
+    pub what: Happening,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Happening {
+    Accepted,
+    Started,
+    Output(Bytes),
+    Progress(String),
+    Requeued(Option<Failure>, Option<Timestamp>),
+    Completed { result_size: u64 },
+    Failed(Failure),
+    Cancelled,
+}
+
+/// A regular file in a workspace.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FileInfo {
+    /// Relative to the workspace, with `/` between its parts.
+    pub path: String,
+    /// Its length in bytes.
+    pub size: u64,
+    /// When it was last written.
+    pub modified_at: Timestamp,
+    /// Changes whenever the file does.
+    pub tag: String,
+}
+
+/// The answer to an upload.
+#[derive(Serialize, Deserialize)]
+pub struct Uploaded {
+    /// The file as it now is.
+    pub file: FileInfo,
+    /// Whether it took another's place.
+    pub replaced: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Download {
+    pub file: FileInfo,
+    /// The part that follows, if not the whole. An empty one means that it cannot be satisfied.
+    pub part: Option<std::ops::Range<u64>>,
+    #[serde(skip)]
+    pub data: Payload,
+}

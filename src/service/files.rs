@@ -1,0 +1,109 @@
+//! Uploads, downloads and listings of workspace files.
+
+use std::ops::Range;
+
+use futures_util::StreamExt;
+use onelane_actors::id::SessionId;
+use onelane_actors::machine::Refusal;
+use onelane_actors::runtime::CallError;
+
+use super::Service;
+use crate::error::{Error, Result};
+use crate::protocol::{ByteRange, ByteStream, Download, FileInfo, Page, Payload, Uploaded};
+use crate::workspace::FilePath;
+
+impl Service {
+    pub(super) async fn list_files(
+        &self,
+        id: &SessionId,
+        after: Option<String>,
+        limit: usize,
+    ) -> Result<Page<FileInfo, String>> {
+        self.ensure_exists(id).await?;
+        let mut items = self.files.list(id, after, limit + 1).await?;
+        let more = items.len() > limit;
+        items.truncate(limit);
+        let next = items.last().filter(|_| more).map(|file| file.path.clone());
+        Ok(Page { items, next })
+    }
+
+    pub(super) async fn put_file(
+        &self,
+        id: &SessionId,
+        path: String,
+        size: Option<u64>,
+        data: ByteStream,
+    ) -> Result<Uploaded> {
+        let path = FilePath::new(path)?;
+        self.ensure_exists(id).await?;
+        let (store, limit) = (self.store.clone(), self.limits.file);
+        let check = move |total: u64, incoming: u64| {
+            if total > limit {
+                return Err(Error::too_large("file", limit, "max_file"));
+            }
+            store.admit(incoming)
+        };
+        check(size.unwrap_or(0), size.unwrap_or(0))?;
+        let mut received = 0;
+        let data = data.map(move |chunk| {
+            let chunk = chunk?;
+            received += chunk.len() as u64;
+            check(received, chunk.len() as u64).map(|()| chunk)
+        });
+        let uploaded = self.files.put(id, path, data.boxed()).await?;
+        self.note_change(id).await?;
+        Ok(uploaded)
+    }
+
+    pub(super) async fn delete_file(&self, id: &SessionId, path: String) -> Result<()> {
+        let path = FilePath::new(path)?;
+        self.ensure_exists(id).await?;
+        self.files.delete(id, path).await?;
+        self.note_change(id).await
+    }
+
+    /// Postpones idle expiry. If the session was deleted meanwhile, takes away what was left.
+    async fn note_change(&self, id: &SessionId) -> Result<()> {
+        self.write(id, async {
+            let touched = self.sessions.touch(id).await;
+            if let Err(CallError::Refused(Refusal::Deleted | Refusal::NoSession)) = touched {
+                let _ = self.files.remove(id).await;
+            }
+            touched
+        })
+        .await
+    }
+
+    pub(super) async fn get_file(
+        &self,
+        id: &SessionId,
+        path: String,
+        range: Option<ByteRange>,
+    ) -> Result<Download> {
+        let path = FilePath::new(path)?;
+        self.ensure_exists(id).await?;
+        let file = self.files.get(id, path).await?;
+        let part = range.and_then(|range| part_of(&file.info, &range));
+        let data = (file.read)(part.clone().unwrap_or(0..file.info.size));
+        Ok(Download {
+            file: file.info,
+            part,
+            data: Payload::new(data),
+        })
+    }
+}
+
+/// The bytes that `range` asks for, or `None` for the whole file.
+fn part_of(file: &FileInfo, range: &ByteRange) -> Option<Range<u64>> {
+    if range.if_tag.as_ref().is_some_and(|tag| *tag != file.tag) {
+        return None;
+    }
+    let size = file.size;
+    Some(match (range.first, range.last) {
+        (Some(first), last) => {
+            let end = last.map_or(size, |last| last.saturating_add(1).min(size));
+            first.min(end)..end
+        }
+        (None, suffix) => size.saturating_sub(suffix?)..size,
+    })
+}

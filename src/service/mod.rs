@@ -1,0 +1,229 @@
+//! The owner's side of every operation on a session.
+//!
+//! Writes go to the session's actor. Reads go straight to the store, which shows only what is
+//! synced, so they neither wake a session nor queue behind it.
+
+mod events;
+mod files;
+mod messages;
+mod upkeep;
+mod views;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use onelane_actors::id::{NodeName, SessionId};
+use onelane_actors::log::Creation;
+use onelane_actors::machine::Refusal;
+use onelane_actors::records::Head;
+use onelane_actors::runtime::{CallError, Sessions};
+use onelane_actors::units::Clock;
+use tokio_util::sync::CancellationToken;
+
+use crate::budget::Budget;
+use crate::config::Limits;
+use crate::error::{Accepted, Code, Error, Result};
+use crate::handlers::Catalog;
+use crate::protocol::{Listed, Listing, Metadata, NewSession, Operation, Response, SessionView};
+use crate::store::{Reader, Store};
+use crate::workspace::Files;
+
+/// How long a write may wait for the disk before its caller is told that its fate is unknown.
+const WRITE_DEADLINE: Duration = Duration::from_secs(20);
+
+pub struct Service {
+    pub name: NodeName,
+    pub sessions: Sessions,
+    pub store: Store,
+    pub files: Arc<dyn Files>,
+    pub clock: Arc<dyn Clock>,
+    pub catalog: Catalog,
+    pub limits: Limits,
+    /// For bodies and results on their way out.
+    pub outgoing: Budget,
+    /// Cancelled at the end of a shutdown, to release whoever is waiting.
+    pub stopping: CancellationToken,
+}
+
+impl Service {
+    pub async fn perform(&self, id: &SessionId, operation: Operation) -> Result<Response> {
+        Ok(match operation {
+            Operation::Create(new) => self.create(id, *new).await?.into(),
+            Operation::Get => self.session(id).await?.into(),
+            Operation::Retitle(title) => {
+                self.store.admit(0)?;
+                self.write(id, self.sessions.retitle(id, title)).await?;
+                self.session(id).await?.into()
+            }
+            Operation::GetMetadata => {
+                let session = self.session(id).await?;
+                Response::from(Metadata {
+                    document: session.metadata,
+                    version: session.head.metadata_version,
+                    replayed: false,
+                })
+            }
+            Operation::SetMetadata {
+                document,
+                expected,
+                key,
+            } => {
+                self.limits.check_metadata(&document)?;
+                self.store.admit(document.len() as u64)?;
+                let set = self
+                    .sessions
+                    .set_metadata(id, document.clone(), expected, key);
+                let (version, replayed) = self.write(id, set).await?;
+                Response::from(Metadata {
+                    document: Some(document),
+                    version,
+                    replayed,
+                })
+            }
+            Operation::GetState => {
+                let state = self.read(id, |reader, _| Ok(reader.state(id)?));
+                state.await?.into()
+            }
+            Operation::Delete => self.write(id, self.sessions.delete(id)).await?.into(),
+            Operation::Submit { create, submission } => {
+                self.submit(id, create, submission).await?.into()
+            }
+            Operation::GetMessage { seq, wait } => self.message(id, seq, wait).await?.into(),
+            Operation::ListMessages {
+                after,
+                limit,
+                status,
+            } => {
+                let page = self.read_long(id, move |reader, head| {
+                    Ok(views::messages(reader, &head, after, limit, status)?)
+                });
+                page.await?.into()
+            }
+            Operation::GetBody(seq) => self.body(id, seq).await?.into(),
+            Operation::GetResult(seq) => self.result(id, seq).await?.into(),
+            Operation::Cancel(seq) => self.cancel(id, seq).await?.into(),
+            Operation::Retry { seq, key } => self.retry(id, seq, key).await?.into(),
+            Operation::Events { after, seq, wait } => {
+                self.events(id, after, seq, wait).await?.into()
+            }
+            Operation::ListFiles { after, limit } => {
+                self.list_files(id, after, limit).await?.into()
+            }
+            Operation::PutFile {
+                path,
+                size,
+                mut data,
+            } => self.put_file(id, path, size, data.take()).await?.into(),
+            Operation::GetFile { path, range } => self.get_file(id, path, range).await?.into(),
+            Operation::DeleteFile(path) => self.delete_file(id, path).await?.into(),
+        })
+    }
+
+    pub async fn list(&self, listing: Listing) -> Result<Listed> {
+        let page = move |reader: &Reader<'_>| views::listing(reader, &listing);
+        Ok(self.store.read_long(page).await?)
+    }
+
+    async fn create(&self, id: &SessionId, new: NewSession) -> Result<Box<SessionView>> {
+        let metadata = new.metadata.clone();
+        let creation = self.creation(id, new)?;
+        self.store.admit(0)?;
+        let head = self.write(id, self.sessions.create(creation)).await?;
+        Ok(Box::new(SessionView { head, metadata }))
+    }
+
+    fn creation(&self, id: &SessionId, new: NewSession) -> Result<Creation> {
+        let (handler, policy) = self.catalog.choose(new.handler.as_deref(), &self.name)?;
+        if let Some(document) = &new.metadata {
+            self.limits.check_metadata(document)?;
+        }
+        Ok(Creation {
+            id: id.clone(),
+            name: new.name,
+            title: new.title,
+            handler: handler.to_owned(),
+            on_owner_loss: policy.on_owner_loss,
+            metadata: new.metadata,
+        })
+    }
+
+    async fn session(&self, id: &SessionId) -> Result<Box<SessionView>> {
+        let view = |reader: &Reader<'_>, head| Ok(Box::new(views::session(reader, head)?));
+        self.read(id, view).await
+    }
+
+    async fn write<T>(
+        &self,
+        id: &SessionId,
+        call: impl Future<Output = Result<T, CallError>>,
+    ) -> Result<T> {
+        match tokio::time::timeout(WRITE_DEADLINE, call).await {
+            Ok(answer) => answer.map_err(|error| Error::from_call(error, id, &self.name)),
+            Err(_) => Err(Error::unavailable(
+                &self.name,
+                Accepted::Unknown,
+                "is waiting for its disk, which is full or stalled",
+            )),
+        }
+    }
+
+    /// Reads a few small records of a live session.
+    async fn read<T>(
+        &self,
+        id: &SessionId,
+        read: impl Fn(&Reader<'_>, Head) -> Result<T, Refusal>,
+    ) -> Result<T> {
+        let attempt = || {
+            self.store
+                .read(|reader| read(reader, live_head(reader, id)?))
+        };
+        let mut answer = attempt();
+        if matches!(answer, Err(Refusal::NoSession | Refusal::NoMessage)) {
+            self.await_queued_writes(id).await?;
+            answer = attempt();
+        }
+        answer.map_err(|refusal| Error::refused(refusal, id))
+    }
+
+    /// Scans a live session, or reads large values from it.
+    async fn read_long<T: Send + 'static>(
+        &self,
+        id: &SessionId,
+        read: impl FnOnce(&Reader<'_>, Head) -> Result<T, Refusal> + Send + 'static,
+    ) -> Result<T> {
+        self.ensure_exists(id).await?;
+        let owned = id.clone();
+        let read = move |reader: &Reader<'_>| read(reader, live_head(reader, &owned)?);
+        let answer = self.store.read_long(read).await;
+        answer.map_err(|refusal| Error::refused(refusal, id))
+    }
+
+    async fn ensure_exists(&self, id: &SessionId) -> Result<()> {
+        self.read(id, |_, _| Ok(())).await
+    }
+
+    /// A miss is certain only once the writes that were on their way to the disk have arrived.
+    async fn await_queued_writes(&self, id: &SessionId) -> Result<()> {
+        let queued = self.write(id, self.sessions.follow(id)).await;
+        queued.map(drop).map_err(|error| match error.code {
+            Code::OwnerUnavailable => {
+                Error::unavailable(&self.name, Accepted::No, "cannot read the session just now")
+            }
+            _ => error,
+        })
+    }
+
+    /// Waits for `event` for at most `wait`, and not into a shutdown.
+    async fn wait_for<T>(&self, wait: Duration, event: impl Future<Output = T>) -> Option<T> {
+        let bounded = tokio::time::timeout(wait, event);
+        self.stopping.run_until_cancelled(bounded).await?.ok()
+    }
+}
+
+fn live_head(reader: &Reader<'_>, id: &SessionId) -> Result<Head, Refusal> {
+    match reader.head(id)? {
+        None => Err(Refusal::NoSession),
+        Some(head) if head.deleted => Err(Refusal::Deleted),
+        Some(head) => Ok(head),
+    }
+}

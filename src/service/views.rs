@@ -1,0 +1,203 @@
+//! Builds what clients see of sessions and messages from stored records.
+
+use std::ops::ControlFlow;
+
+use bytes::Bytes;
+use onelane_actors::id::Kind;
+use onelane_actors::machine::Refusal;
+use onelane_actors::records::{Head, Message, Status};
+use onelane_actors::storage::StorageError;
+use onelane_actors::units::Seq;
+
+use crate::protocol::{INLINE_LIMIT, ListItem, Listed, Listing, MessageView, Page, SessionView};
+use crate::store::{Reader, go_on};
+
+/// A page ends early, with a cursor, once it is this large or has passed over this many records.
+const PAGE_BYTES: usize = 8 << 20;
+const PAGE_SCAN: usize = 100_000;
+
+pub fn session(reader: &Reader<'_>, head: Head) -> Result<SessionView, StorageError> {
+    let metadata = reader.metadata(&head.id)?;
+    Ok(SessionView { head, metadata })
+}
+
+/// The record of a message that is in the session's history.
+pub fn record(reader: &Reader<'_>, head: &Head, seq: Seq) -> Result<Message, Refusal> {
+    if (Seq::FIRST..head.first_seq).contains(&seq) {
+        return Err(Refusal::Removed);
+    }
+    reader.message(&head.id, seq)?.ok_or(Refusal::NoMessage)
+}
+
+pub fn message(
+    reader: &Reader<'_>,
+    head: &Head,
+    record: Message,
+) -> Result<MessageView, StorageError> {
+    let unfinished = !record.status.is_finished();
+    let position = unfinished.then(|| position(reader, head, record.seq));
+    message_at(reader, head, record, position.transpose()?)
+}
+
+fn message_at(
+    reader: &Reader<'_>,
+    head: &Head,
+    record: Message,
+    position: Option<u64>,
+) -> Result<MessageView, StorageError> {
+    let inline = |size: u64, index| {
+        let content = (size <= INLINE_LIMIT).then(|| reader.content(&head.id, index));
+        content.transpose()
+    };
+    let result = match (&record.result, record.finished) {
+        (Some((size, _)), Some((_, index))) => inline(*size, index)?,
+        _ => None,
+    };
+    Ok(MessageView {
+        session: head.id.clone(),
+        owner: head.owner.clone(),
+        position,
+        body: inline(record.body_size, record.accepted_in)?,
+        result,
+        record,
+    })
+}
+
+/// How many unfinished messages are ahead of the unfinished message `seq`.
+fn position(reader: &Reader<'_>, head: &Head, seq: Seq) -> Result<u64, StorageError> {
+    let mut ahead = seq.0 - head.front.0;
+    let has_gaps = head.next_seq.0 - head.front.0 > head.pending;
+    if has_gaps {
+        reader.dead_letters(&head.id, head.front..seq, |_, _| {
+            ahead -= 1;
+            Ok(ControlFlow::Continue(()))
+        })?;
+    }
+    Ok(ahead)
+}
+
+/// A page that is being filled.
+struct Filling<T, Cursor> {
+    page: Page<T, Cursor>,
+    limit: usize,
+    bytes: usize,
+    scanned: usize,
+    last_seen: Option<Cursor>,
+}
+
+impl<T, Cursor> Filling<T, Cursor> {
+    fn new(limit: usize) -> Self {
+        Self {
+            page: Page {
+                items: Vec::new(),
+                next: None,
+            },
+            limit,
+            bytes: 0,
+            scanned: 0,
+            last_seen: None,
+        }
+    }
+
+    /// Considers the record at `cursor`. `load` gives the item and its size, if it is wanted.
+    fn offer(
+        &mut self,
+        cursor: Cursor,
+        load: impl FnOnce() -> Result<Option<(T, usize)>, StorageError>,
+    ) -> Result<ControlFlow<()>, StorageError> {
+        let full = self.page.items.len() >= self.limit || self.bytes >= PAGE_BYTES;
+        let item = load()?;
+        // A full page gets a cursor only if something more would be on the next.
+        if (full && item.is_some()) || self.scanned >= PAGE_SCAN {
+            self.page.next = self.last_seen.take();
+            return Ok(go_on(false));
+        }
+        if let Some((item, size)) = item {
+            self.page.items.push(item);
+            self.bytes += size;
+        }
+        self.scanned += 1;
+        self.last_seen = Some(cursor);
+        Ok(go_on(true))
+    }
+}
+
+fn length(content: &Option<Bytes>) -> usize {
+    content.as_ref().map_or(0, Bytes::len)
+}
+
+fn weight(view: &MessageView) -> usize {
+    length(&view.body) + length(&view.result)
+}
+
+pub fn messages(
+    reader: &Reader<'_>,
+    head: &Head,
+    after: Seq,
+    limit: usize,
+    status: Option<Status>,
+) -> Result<Page<MessageView, Seq>, StorageError> {
+    let mut filling = Filling::new(limit);
+    let mut last_position: Option<u64> = None;
+    let mut offer = |seq: Seq, record: Option<Message>| {
+        filling.offer(seq, || {
+            let Some(record) = record.filter(|m| status.is_none_or(|wanted| m.status == wanted))
+            else {
+                return Ok(None);
+            };
+            let view = match last_position {
+                Some(before) if !record.status.is_finished() => {
+                    message_at(reader, head, record, Some(before + 1))?
+                }
+                _ => message(reader, head, record)?,
+            };
+            last_position = view.position.or(last_position);
+            let size = weight(&view);
+            Ok(Some((view, size)))
+        })
+    };
+    let from = after.next().max(head.first_seq);
+    let seqs = match status {
+        Some(Status::Pending) => from.max(head.front)..head.next_seq,
+        Some(Status::Processing) => from.max(head.front)..head.front.next(),
+        Some(Status::Completed) => from..head.front,
+        _ => from..head.next_seq,
+    };
+    if matches!(status, Some(Status::Failed | Status::Cancelled)) {
+        reader.dead_letters(&head.id, seqs, |seq, found| {
+            let wanted = (Some(found) == status).then(|| reader.message(&head.id, seq));
+            offer(seq, wanted.transpose()?.flatten())
+        })?;
+    } else {
+        reader.messages(&head.id, seqs, |record| offer(record.seq, Some(record)))?;
+    }
+    Ok(filling.page)
+}
+
+pub fn listing(reader: &Reader<'_>, listing: &Listing) -> Result<Listed, StorageError> {
+    let mut filling = Filling::new(listing.limit);
+    reader.heads(listing.kind, listing.since, listing.before, |head| {
+        filling.offer(head.id.uuid(), || match listing.kind {
+            Kind::Session => {
+                let view = session(reader, head)?;
+                let size = length(&view.metadata);
+                Ok(Some((ListItem::Session(view), size)))
+            }
+            Kind::Job => {
+                let record = reader.message(&head.id, Seq::FIRST)?;
+                let wanted = |job: &Message| listing.status.is_none_or(|s| job.status == s);
+                let Some(record) = record.filter(wanted) else {
+                    return Ok(None);
+                };
+                let view = message(reader, &head, record)?;
+                let size = weight(&view);
+                Ok(Some((ListItem::Job(view), size)))
+            }
+        })
+    })?;
+    let count = (listing.kind == Kind::Job).then(|| reader.count(Kind::Job));
+    Ok(Listed {
+        page: filling.page,
+        count: count.transpose()?,
+    })
+}

@@ -1,0 +1,170 @@
+//! The data directory: who may open it, and in what format it is.
+
+use std::fmt;
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use onelane_actors::id::NodeName;
+use serde::{Deserialize, Serialize};
+
+use super::engine::Engine;
+use super::fjall::FjallEngine;
+use super::sled::SledEngine;
+
+/// The version of the key layout and of every stored record.
+const FORMAT_VERSION: u32 = 1;
+const IDENTITY_FILE: &str = "node.json";
+const LOCK_FILE: &str = "node.lock";
+const STORE_DIR: &str = "store";
+
+/// The storage engines.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum EngineKind {
+    #[default]
+    Fjall,
+    Sled,
+}
+
+impl fmt::Display for EngineKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Fjall => "fjall",
+            Self::Sled => "sled",
+        })
+    }
+}
+
+impl EngineKind {
+    pub(super) fn open(self, path: &Path) -> Result<Arc<dyn Engine>> {
+        Ok(match self {
+            Self::Fjall => Arc::new(FjallEngine::open(path)?),
+            Self::Sled => Arc::new(SledEngine::open(path)?),
+        })
+    }
+}
+
+/// The one field that every later format keeps.
+#[derive(Deserialize)]
+struct Stamp {
+    format: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Identity {
+    format: u32,
+    node: NodeName,
+    engine: EngineKind,
+    instance: u64,
+}
+
+/// A data directory that this process has to itself, until this is dropped.
+pub struct DataDir {
+    path: PathBuf,
+    identity: Identity,
+    lock: File,
+}
+
+impl DataDir {
+    /// Opens the directory for `node` and `engine`, creating it if need be.
+    pub fn open(path: &Path, node: &NodeName, engine: EngineKind) -> Result<Self> {
+        Self::claim(path, node, engine)
+            .with_context(|| format!("cannot use the data directory {}", path.display()))
+    }
+
+    fn claim(path: &Path, node: &NodeName, engine: EngineKind) -> Result<Self> {
+        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+        let path = path.canonicalize()?;
+        let lock = File::create(path.join(LOCK_FILE))?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => {
+                bail!("it is in use by another onelane process; stop that one, or change --data")
+            }
+            Err(TryLockError::Error(error)) => return Err(error.into()),
+        }
+        let identity = match fs::read(path.join(IDENTITY_FILE)) {
+            Ok(text) => parse_identity(&text)?,
+            Err(error) if error.kind() == ErrorKind::NotFound => initialise(&path, node, engine)?,
+            Err(error) => return Err(error.into()),
+        };
+        if identity.node != *node {
+            let owner = &identity.node;
+            bail!("it belongs to node {owner}, not {node}; use --name {owner}, or change --data");
+        }
+        if identity.engine != engine {
+            let stored = identity.engine;
+            bail!(
+                "it holds a {stored} store, not {engine}; use --store {stored}, or change --data"
+            );
+        }
+        Ok(Self {
+            path,
+            identity,
+            lock,
+        })
+    }
+
+    /// Its absolute path.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// A random number, drawn when the directory was first used.
+    pub fn instance(&self) -> u64 {
+        self.identity.instance
+    }
+
+    /// Tells this directory from every other on the machine, even a copy of it.
+    pub fn fingerprint(&self) -> Result<String> {
+        let inode = self.lock.metadata()?.ino();
+        Ok(format!("{:x}-{inode:x}", self.identity.instance))
+    }
+
+    pub fn open_engine(&self) -> Result<Arc<dyn Engine>> {
+        let path = self.path.join(STORE_DIR);
+        let engine = self.identity.engine.open(&path);
+        let engine =
+            engine.with_context(|| format!("cannot open the store in {}", path.display()))?;
+        File::open(&self.path)?.sync_all()?;
+        Ok(engine)
+    }
+}
+
+fn parse_identity(text: &[u8]) -> Result<Identity> {
+    let damaged = || format!("its {IDENTITY_FILE} is damaged");
+    let Stamp { format } = serde_json::from_slice(text).with_context(damaged)?;
+    if format > FORMAT_VERSION {
+        bail!(
+            "it is in format version {format}, written by a newer onelane; this one reads up to \
+             version {FORMAT_VERSION}, so upgrade it"
+        );
+    }
+    serde_json::from_slice(text).with_context(damaged)
+}
+
+fn initialise(path: &Path, node: &NodeName, engine: EngineKind) -> Result<Identity> {
+    if path.join(STORE_DIR).exists() {
+        bail!("it has a {STORE_DIR:?} but no {IDENTITY_FILE}; restore that file, or change --data");
+    }
+    let identity = Identity {
+        format: FORMAT_VERSION,
+        node: node.clone(),
+        engine,
+        // 53 bits, which survive any JSON tool.
+        instance: rand::random::<u64>() >> 11,
+    };
+    let mut file = tempfile::NamedTempFile::new_in(path)?;
+    writeln!(file, "{}", serde_json::to_string_pretty(&identity)?)?;
+    file.as_file().sync_all()?;
+    file.persist(path.join(IDENTITY_FILE))?;
+    // The directory may be new itself. An ancestor that cannot be opened is not.
+    for directory in path.ancestors().filter_map(|path| File::open(path).ok()) {
+        let _ = directory.sync_all();
+    }
+    Ok(identity)
+}

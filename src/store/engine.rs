@@ -1,0 +1,105 @@
+//! The narrow interface to a storage engine: ordered keys, consistent views, synced batches.
+
+use std::collections::BTreeMap;
+use std::ops::{ControlFlow, Range};
+use std::path::Path;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use onelane_actors::storage::StorageError;
+
+/// Keys with their new values; `None` deletes.
+pub type Batch = BTreeMap<Vec<u8>, Option<Bytes>>;
+/// Sees one key and value of a scan, and says whether to go on.
+pub type Visitor<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> ControlFlow<()>;
+
+/// Which way a scan runs.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Order {
+    /// From the lowest key.
+    Ascending,
+    /// From the highest key.
+    Descending,
+}
+
+/// Why a batch was not stored.
+#[derive(Debug)]
+pub enum CommitError {
+    /// The disk is full. The same batch may be committed again once there is room.
+    Full,
+    /// The engine cannot be trusted with more writes.
+    Failed(StorageError),
+}
+
+/// The room on a disk, in bytes.
+#[derive(Clone, Copy, Debug)]
+pub struct Space {
+    /// What is left.
+    pub free: u64,
+    /// The size of the whole.
+    pub total: u64,
+}
+
+/// An ordered key-value store with one writer.
+#[async_trait]
+pub trait Engine: Send + Sync + 'static {
+    /// A view of whole, synced batches only, which does not change while it is held. It may hold
+    /// up the writer, so it must be dropped soon, and a thread may hold only one.
+    fn view(&self) -> Result<Box<dyn View + '_>, StorageError>;
+
+    /// Stores `batch` atomically, and returns once it would survive a power cut.
+    async fn commit(&self, batch: &Batch) -> Result<(), CommitError>;
+
+    /// The room on the engine's disk.
+    fn space(&self) -> Space;
+
+    /// Whether calls block their thread. If so, commits and long reads get threads of their own.
+    fn blocks(&self) -> bool {
+        true
+    }
+
+    /// About `garbage` bytes have been deleted: gives their space back, if that is worth the work.
+    /// Returns whether it did.
+    fn reclaim(&self, _garbage: u64) -> Result<bool, StorageError> {
+        Ok(true)
+    }
+}
+
+/// The contents of an [`Engine`] at one moment.
+pub trait View {
+    /// The value under `key`.
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StorageError>;
+
+    /// Shows `visit` the keys in `range`, which is not empty, until it has seen enough.
+    fn scan(
+        &self,
+        range: Range<&[u8]>,
+        order: Order,
+        visit: Visitor<'_>,
+    ) -> Result<(), StorageError>;
+}
+
+/// The room on the file system that holds `path`. One that cannot say is taken to have plenty.
+pub(crate) fn space_at(path: &Path) -> Space {
+    match rustix::fs::statvfs(path) {
+        Ok(stat) if stat.f_blocks > 0 => Space {
+            free: stat.f_bavail.saturating_mul(stat.f_frsize),
+            total: stat.f_blocks.saturating_mul(stat.f_frsize),
+        },
+        _ => Space {
+            free: u64::MAX,
+            total: u64::MAX,
+        },
+    }
+}
+
+/// `items` in the given order.
+pub(super) fn ordered<'a, T>(
+    items: impl DoubleEndedIterator<Item = T> + 'a,
+    order: Order,
+) -> Box<dyn Iterator<Item = T> + 'a> {
+    match order {
+        Order::Ascending => Box::new(items),
+        Order::Descending => Box::new(items.rev()),
+    }
+}

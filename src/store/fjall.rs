@@ -1,0 +1,184 @@
+//! The default engine: one fjall keyspace, with an `fdatasync` of its journal for each batch.
+
+use std::io::ErrorKind;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode, Readable, Snapshot};
+use onelane_actors::storage::StorageError;
+use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard};
+
+use super::engine::{Batch, CommitError, Engine, Order, Space, View, Visitor, ordered, space_at};
+
+const CACHE: u64 = 32 << 20;
+const MEMTABLE: u64 = 32 << 20;
+/// fjall's smallest. The journal is replayed at start-up, so less is quicker.
+const JOURNAL: u64 = 64 << 20;
+/// Less garbage than this, or than a quarter of the store, is left to ordinary compaction.
+const MIN_GARBAGE: u64 = 4 << 20;
+/// Written to make a memtable worth rotating. No record has a key that starts with zero.
+const NUDGE_KEY: [u8; 1] = [0];
+
+pub struct FjallEngine {
+    path: PathBuf,
+    /// `None` only if reopening has failed.
+    open: RwLock<Option<Open>>,
+    /// fjall refuses all writes after one has failed, until it is opened again.
+    must_reopen: AtomicBool,
+    /// Whether one reopening has already failed to cure a background failure.
+    just_reopened: AtomicBool,
+}
+
+struct Open {
+    records: Keyspace,
+    database: Database,
+}
+
+impl Open {
+    fn at(path: &Path) -> fjall::Result<Self> {
+        let database = Database::builder(path)
+            .cache_size(CACHE)
+            .max_journaling_size(JOURNAL)
+            .open()?;
+        let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE);
+        let records = database.keyspace("records", options)?;
+        // A killed process leaves writes in the page cache. They are about to be shown.
+        database.persist(PersistMode::SyncData)?;
+        Ok(Self { records, database })
+    }
+
+    /// Writes the memtable out. fjall also deletes replaced tables at this point.
+    fn flush(&self) -> fjall::Result<()> {
+        self.records.remove(NUDGE_KEY)?;
+        self.records.rotate_memtable()?;
+        while self.records.sealed_memtable_count() > 0 {
+            std::thread::sleep(Duration::from_millis(10));
+            // Fails, and so ends the wait, if the flush did.
+            self.database.persist(PersistMode::Buffer)?;
+        }
+        Ok(())
+    }
+}
+
+impl FjallEngine {
+    pub fn open(path: &Path) -> Result<Self, StorageError> {
+        Ok(Self {
+            path: path.to_owned(),
+            open: RwLock::new(Some(Open::at(path).map_err(failure)?)),
+            must_reopen: AtomicBool::new(false),
+            just_reopened: AtomicBool::new(false),
+        })
+    }
+
+    fn current(&self) -> Result<MappedRwLockReadGuard<'_, Open>, StorageError> {
+        RwLockReadGuard::try_map(self.open.read_recursive(), Option::as_ref)
+            .map_err(|_| StorageError("the store is closed until its disk has room".to_owned()))
+    }
+
+    fn write(&self, batch: &Batch) -> fjall::Result<()> {
+        if self.must_reopen.load(Ordering::Relaxed) {
+            let mut open = self.open.write();
+            *open = None;
+            *open = Some(Open::at(&self.path)?);
+            self.must_reopen.store(false, Ordering::Relaxed);
+        }
+        let open = self.current().map_err(|_| fjall::Error::Poisoned)?;
+        let mut write = open
+            .database
+            .batch()
+            .durability(Some(PersistMode::SyncData));
+        for (key, value) in batch {
+            match value {
+                Some(value) => write.insert(&open.records, &key[..], &value[..]),
+                None => write.remove(&open.records, &key[..]),
+            }
+        }
+        write.commit()
+    }
+}
+
+#[async_trait]
+impl Engine for FjallEngine {
+    fn view(&self) -> Result<Box<dyn View + '_>, StorageError> {
+        let open = self.current()?;
+        let snapshot = open.database.snapshot();
+        Ok(Box::new(FjallView { snapshot, open }))
+    }
+
+    async fn commit(&self, batch: &Batch) -> Result<(), CommitError> {
+        let Err(error) = self.write(batch) else {
+            self.just_reopened.store(false, Ordering::Relaxed);
+            return Ok(());
+        };
+        // `Poisoned` means that a background flush or compaction failed, and fjall does not say
+        // why. The journal is intact then, so it is safe to suppose a full disk once.
+        let poisoned = matches!(error, fjall::Error::Poisoned)
+            && !self.just_reopened.swap(true, Ordering::Relaxed);
+        if poisoned || is_out_of_space(&error) {
+            self.must_reopen.store(true, Ordering::Relaxed);
+            return Err(CommitError::Full);
+        }
+        Err(CommitError::Failed(failure(error)))
+    }
+
+    fn space(&self) -> Space {
+        space_at(&self.path)
+    }
+
+    fn reclaim(&self, garbage: u64) -> Result<bool, StorageError> {
+        let open = self.current()?;
+        let size = open.records.disk_space();
+        // Compaction writes the live data again before it frees anything.
+        let needed = size.saturating_sub(garbage) + open.database.write_buffer_size();
+        if garbage < MIN_GARBAGE.max(size / 4) || self.space().free < needed {
+            return Ok(false);
+        }
+        open.flush()
+            .and_then(|()| open.records.major_compact())
+            .and_then(|()| open.flush())
+            .map_err(failure)?;
+        Ok(true)
+    }
+}
+
+struct FjallView<'a> {
+    snapshot: Snapshot,
+    open: MappedRwLockReadGuard<'a, Open>,
+}
+
+impl View for FjallView<'_> {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StorageError> {
+        let value = self.snapshot.get(&self.open.records, key);
+        Ok(value.map_err(failure)?.map(Bytes::from_owner))
+    }
+
+    fn scan(
+        &self,
+        range: Range<&[u8]>,
+        order: Order,
+        visit: Visitor<'_>,
+    ) -> Result<(), StorageError> {
+        for item in ordered(self.snapshot.range(&self.open.records, range), order) {
+            let (key, value) = item.into_inner().map_err(failure)?;
+            if visit(&key, &value).is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn is_out_of_space(error: &fjall::Error) -> bool {
+    let first: &(dyn std::error::Error + 'static) = error;
+    std::iter::successors(Some(first), |error| error.source())
+        .filter_map(|error| error.downcast_ref::<std::io::Error>())
+        .any(|io| matches!(io.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded))
+}
+
+fn failure(error: fjall::Error) -> StorageError {
+    StorageError(error.to_string())
+}

@@ -1,0 +1,120 @@
+//! The key layout. Numbers are big-endian, so keys sort as they do.
+//!
+//! | Key | Value |
+//! |---|---|
+//! | `a` time uuid | the id of a session whose retention alarm rings then |
+//! | `d` uuid | the client's metadata |
+//! | `e` time key | the value that `key` had at that time; deleted with it once it is too old |
+//! | `f` uuid seq | the status of a failed or cancelled message |
+//! | `g` uuid index | the id and seq from which history is to be dropped |
+//! | `h` uuid | a session's head |
+//! | `j` uuid | a job's head |
+//! | `k` uuid digest | what an idempotency key was used for |
+//! | `l` uuid index | a log entry |
+//! | `m` uuid seq | a message's record |
+//! | `n` name | one of the node's own records |
+//! | `s` uuid | the handler's state |
+//! | `t` uuid | the head of a deleted session or job |
+//! | `u` uuid | the id of a session to wake at start-up |
+
+use std::ops::Range;
+
+use onelane_actors::id::{Kind, SessionId};
+use onelane_actors::log::Digest;
+use onelane_actors::units::{LogIndex, Seq, Timestamp};
+use uuid::Uuid;
+
+pub type Key = Vec<u8>;
+
+pub const ALARM: u8 = b'a';
+pub const METADATA: u8 = b'd';
+pub const EXPIRY: u8 = b'e';
+pub const DEAD_LETTER: u8 = b'f';
+pub const GARBAGE: u8 = b'g';
+const SESSION_HEAD: u8 = b'h';
+const JOB_HEAD: u8 = b'j';
+const IDEMPOTENCY: u8 = b'k';
+pub const LOG: u8 = b'l';
+pub const MESSAGE: u8 = b'm';
+const NODE: u8 = b'n';
+pub const STATE: u8 = b's';
+pub const TOMBSTONE: u8 = b't';
+pub const UNSETTLED: u8 = b'u';
+
+fn key(table: u8, first: &[u8], second: &[u8]) -> Key {
+    [&[table], first, second].concat()
+}
+
+/// The session's one key in `table`.
+pub fn of(table: u8, id: &SessionId) -> Key {
+    key(table, id.uuid().as_bytes(), &[])
+}
+
+/// The session's key in `table` for a seq or a log index.
+pub fn numbered(table: u8, id: &SessionId, number: u64) -> Key {
+    key(table, id.uuid().as_bytes(), &number.to_be_bytes())
+}
+
+/// The session's keys in `table` for `numbers`.
+pub fn span(table: u8, id: &SessionId, numbers: Range<u64>) -> Range<Key> {
+    numbered(table, id, numbers.start)..numbered(table, id, numbers.end)
+}
+
+/// The number that a [`numbered`] key ends in.
+pub fn number_in(key: &[u8]) -> u64 {
+    u64::from_be_bytes(key.last_chunk().copied().unwrap_or_default())
+}
+
+pub fn whole(table: u8) -> Range<Key> {
+    vec![table]..vec![table + 1]
+}
+
+fn head_table(kind: Kind) -> u8 {
+    match kind {
+        Kind::Session => SESSION_HEAD,
+        Kind::Job => JOB_HEAD,
+    }
+}
+
+pub fn head(id: &SessionId) -> Key {
+    of(head_table(id.kind()), id)
+}
+
+/// The heads of one kind that were created from `since` on and are older than `before`.
+pub fn heads(kind: Kind, since: Option<Timestamp>, before: Option<Uuid>) -> Range<Key> {
+    let table = head_table(kind);
+    let millis = since.unwrap_or_default().0.min((1 << 48) - 1);
+    let end = before.map(|uuid| key(table, uuid.as_bytes(), &[]));
+    key(table, &millis.to_be_bytes()[2..], &[])..end.unwrap_or(whole(table).end)
+}
+
+pub fn entry(id: &SessionId, index: LogIndex) -> Key {
+    numbered(LOG, id, index.0)
+}
+
+pub fn message(id: &SessionId, seq: Seq) -> Key {
+    numbered(MESSAGE, id, seq.0)
+}
+
+pub fn idempotency(id: &SessionId, digest: &Digest) -> Key {
+    key(IDEMPOTENCY, id.uuid().as_bytes(), &digest.0)
+}
+
+/// A key in a table that is ordered by time.
+pub fn timed(table: u8, at: Timestamp, rest: &[u8]) -> Key {
+    key(table, &at.0.to_be_bytes(), rest)
+}
+
+/// What follows the time in a [`timed`] key.
+pub fn after_time(key: &[u8]) -> &[u8] {
+    key.get(9..).unwrap_or_default()
+}
+
+pub fn node(name: &str) -> Key {
+    key(NODE, name.as_bytes(), &[])
+}
+
+/// The lowest key above `key`.
+pub fn successor(key: &[u8]) -> Key {
+    [key, &[0]].concat()
+}

@@ -1,0 +1,192 @@
+//! The node's durable store: all its sessions' logs and records in one ordered key-value engine.
+//!
+//! - `engine` is the interface that `fjall`, `sled` and `memory` implement.
+//! - `writer` turns many sessions' commits into one sync.
+//! - `keys` is the layout, `changes` writes it, and `reader` reads it.
+//! - `garbage` drops what has expired or been deleted.
+//! - `data_dir` guards the directory and its format version.
+
+mod changes;
+#[cfg(test)]
+mod conformance;
+mod data_dir;
+mod engine;
+mod fjall;
+mod garbage;
+mod keys;
+mod memory;
+mod reader;
+mod sled;
+mod writer;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use onelane_actors::id::SessionId;
+use onelane_actors::log::Digest;
+use onelane_actors::records::{Head, KeyRecord, Message};
+use onelane_actors::storage::{Change, OnStored, Records, Storage, StorageError};
+use onelane_actors::units::Seq;
+use serde::Serialize;
+use tokio::sync::oneshot;
+
+pub use self::data_dir::{DataDir, EngineKind};
+pub use self::engine::{Batch, CommitError, Engine, Order, Space, View, Visitor};
+pub use self::garbage::Collector;
+pub use self::memory::MemoryEngine;
+pub use self::reader::{Reader, go_on};
+use self::writer::{Queue, Write};
+use crate::budget::SMALL_BODY;
+use crate::codec;
+use crate::error::{Code, Error};
+
+/// New work is refused while this many bytes wait for the writer.
+const MAX_BACKLOG: u64 = 256 << 20;
+/// The free space that is kept by default, unless that is over a tenth of the disk.
+const DEFAULT_RESERVE: u64 = 256 << 20;
+
+/// Cheap to clone.
+#[derive(Clone)]
+pub struct Store {
+    engine: Arc<dyn Engine>,
+    queue: Arc<Queue>,
+    reserve: u64,
+}
+
+impl Store {
+    /// Starts the writer. New work is refused when less than `reserve` bytes would be left, so
+    /// that accepted work has room to finish.
+    pub fn start(engine: Arc<dyn Engine>, reserve: Option<u64>) -> Self {
+        Self {
+            reserve: reserve.unwrap_or(DEFAULT_RESERVE.min(engine.space().total / 10)),
+            queue: Arc::new(Queue::start(engine.clone())),
+            engine,
+        }
+    }
+
+    /// Reads a few small records, on this thread.
+    pub fn read<T, E: From<StorageError>>(
+        &self,
+        read: impl FnOnce(&Reader<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        read(&Reader::new(self.engine.view()?))
+    }
+
+    /// Scans or reads large values, on a thread that may block.
+    pub async fn read_long<T, E>(
+        &self,
+        read: impl FnOnce(&Reader<'_>) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E>
+    where
+        T: Send + 'static,
+        E: From<StorageError> + Send + 'static,
+    {
+        self.off_thread(|store| store.read(read)).await?
+    }
+
+    async fn off_thread<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> Result<T, StorageError> {
+        if !self.engine.blocks() {
+            return Ok(work(self));
+        }
+        let store = self.clone();
+        let done = tokio::task::spawn_blocking(move || work(&store)).await;
+        done.map_err(|error| StorageError(error.to_string()))
+    }
+
+    /// Queues `writes` now. The future only reports how that went.
+    fn write(&self, writes: Vec<Write>) -> impl Future<Output = Result<(), StorageError>> + use<> {
+        let (done, outcome) = oneshot::channel();
+        self.queue
+            .push(writes, Box::new(move |result| _ = done.send(result)));
+        async {
+            let stopped = |_| StorageError("the store has stopped".to_owned());
+            outcome.await.map_err(stopped)?
+        }
+    }
+
+    /// Replaces one of the node's own records, whether or not the future is awaited.
+    pub fn set_node_record<T: Serialize>(
+        &self,
+        name: &str,
+        value: &T,
+    ) -> impl Future<Output = Result<(), StorageError>> + use<T> {
+        let value = codec::encode(value).into();
+        self.write(vec![Write::Put(keys::node(name), value)])
+    }
+
+    /// Refuses `bytes` of new work if the disk or the writer has no room for it.
+    pub fn admit(&self, bytes: u64) -> Result<(), Error> {
+        let (backlog, free) = (self.queue.backlog(), self.engine.space().free);
+        let needed = self.reserve.saturating_add(backlog).saturating_add(bytes);
+        if free < needed || self.queue.is_waiting_for_room() {
+            let detail = format!(
+                "The node's disk has {free} bytes free and keeps {} in reserve (min_free_disk). \
+                 Nothing was stored. Free some space, or delete sessions.",
+                self.reserve
+            );
+            return Err(Error::new(Code::DiskFull, detail));
+        }
+        if backlog > MAX_BACKLOG {
+            let detail = "The node's disk is not keeping up. Try again shortly.";
+            return Err(Error::new(Code::Overloaded, detail));
+        }
+        Ok(())
+    }
+
+    /// Whether the session has a stored record of this idempotency key.
+    pub fn has_key(&self, id: &SessionId, key: &Digest) -> bool {
+        self.key(id, key).is_ok_and(|record| record.is_some())
+    }
+
+    /// Resolves when the store has stopped for good.
+    pub async fn failed(&self) -> StorageError {
+        let mut failure = self.queue.failure();
+        let failure = failure.wait_for(Option::is_some).await;
+        let failure = failure.expect("the queue holds the sender").clone();
+        failure.expect("waited for")
+    }
+
+    /// Stores what is queued and stops the writer.
+    pub async fn close(&self) {
+        self.queue.close().await;
+    }
+}
+
+impl Records for Store {
+    fn head(&self, id: &SessionId) -> Result<Option<Head>, StorageError> {
+        self.read(|reader| reader.head(id))
+    }
+
+    fn message(&self, id: &SessionId, seq: Seq) -> Result<Option<Message>, StorageError> {
+        self.read(|reader| reader.message(id, seq))
+    }
+
+    fn key(&self, id: &SessionId, key: &Digest) -> Result<Option<KeyRecord>, StorageError> {
+        self.read(|reader| reader.record(&keys::idempotency(id, key)))
+    }
+}
+
+#[async_trait]
+impl Storage for Store {
+    async fn input(
+        &self,
+        id: &SessionId,
+        message: &Message,
+    ) -> Result<(Bytes, Bytes), StorageError> {
+        let (id, index) = (id.clone(), message.accepted_in);
+        let read = move |reader: &Reader<'_>| Ok((reader.content(&id, index)?, reader.state(&id)?));
+        if message.body_size <= SMALL_BODY {
+            self.read(read)
+        } else {
+            self.read_long(read).await
+        }
+    }
+
+    fn commit(&self, id: &SessionId, changes: Vec<Change>, done: OnStored) {
+        self.queue.push(changes::to_writes(id, changes), done);
+    }
+}

@@ -1,0 +1,197 @@
+//! Typed reads from one consistent view of the store.
+
+use std::ops::{ControlFlow, Range};
+
+use bytes::Bytes;
+use onelane_actors::id::{Kind, SessionId};
+use onelane_actors::log::{Entry, Event};
+use onelane_actors::records::{Head, Message, Status};
+use onelane_actors::storage::StorageError;
+use onelane_actors::units::{LogIndex, Seq, Timestamp};
+use serde::de::DeserializeOwned;
+use uuid::Uuid;
+
+use super::engine::{Order, View};
+use super::keys::{self, Key};
+use crate::codec;
+
+type Result<T> = std::result::Result<T, StorageError>;
+/// What a visitor of a scan returns.
+type Step = Result<ControlFlow<()>>;
+
+pub struct Reader<'a> {
+    view: Box<dyn View + 'a>,
+}
+
+impl<'a> Reader<'a> {
+    pub(super) fn new(view: Box<dyn View + 'a>) -> Self {
+        Self { view }
+    }
+
+    pub(super) fn record<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
+        let value = self.view.get(key)?;
+        value.map(|value| decode(key, &value)).transpose()
+    }
+
+    pub(super) fn scan_raw(
+        &self,
+        range: Range<Key>,
+        order: Order,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Step,
+    ) -> Result<()> {
+        let mut outcome = Ok(());
+        if range.start < range.end {
+            let mut step = |key: &[u8], value: &[u8]| {
+                visit(key, value).unwrap_or_else(|error| {
+                    outcome = Err(error);
+                    ControlFlow::Break(())
+                })
+            };
+            self.view
+                .scan(&range.start[..]..&range.end[..], order, &mut step)?;
+        }
+        outcome
+    }
+
+    pub(super) fn scan<T: DeserializeOwned>(
+        &self,
+        range: Range<Key>,
+        order: Order,
+        mut visit: impl FnMut(&[u8], T) -> Step,
+    ) -> Result<()> {
+        self.scan_raw(range, order, |key, value| visit(key, decode(key, value)?))
+    }
+
+    /// The first `limit` records in `range`.
+    pub(super) fn first<T: DeserializeOwned>(
+        &self,
+        range: Range<Key>,
+        limit: usize,
+    ) -> Result<Vec<(Key, T)>> {
+        let mut found = Vec::new();
+        self.scan(range, Order::Ascending, |key, record| {
+            found.push((key.to_vec(), record));
+            Ok(go_on(found.len() < limit))
+        })?;
+        Ok(found)
+    }
+
+    pub fn node_record<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
+        self.record(&keys::node(name))
+    }
+
+    /// A session's head, or its tombstone.
+    pub fn head(&self, id: &SessionId) -> Result<Option<Head>> {
+        match self.record(&keys::head(id))? {
+            None => self.record(&keys::of(keys::TOMBSTONE, id)),
+            head => Ok(head),
+        }
+    }
+
+    /// Visits live heads, newest first.
+    pub fn heads(
+        &self,
+        kind: Kind,
+        since: Option<Timestamp>,
+        before: Option<Uuid>,
+        mut visit: impl FnMut(Head) -> Step,
+    ) -> Result<()> {
+        let range = keys::heads(kind, since, before);
+        self.scan(range, Order::Descending, |_, head| visit(head))
+    }
+
+    pub fn count(&self, kind: Kind) -> Result<u64> {
+        let mut count = 0;
+        self.scan_raw(keys::heads(kind, None, None), Order::Ascending, |_, _| {
+            count += 1;
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(count)
+    }
+
+    pub fn state(&self, id: &SessionId) -> Result<Bytes> {
+        let state = self.view.get(&keys::of(keys::STATE, id))?;
+        Ok(state.unwrap_or_default())
+    }
+
+    pub fn metadata(&self, id: &SessionId) -> Result<Option<Bytes>> {
+        self.view.get(&keys::of(keys::METADATA, id))
+    }
+
+    pub fn message(&self, id: &SessionId, seq: Seq) -> Result<Option<Message>> {
+        self.record(&keys::message(id, seq))
+    }
+
+    pub fn messages(
+        &self,
+        id: &SessionId,
+        seqs: Range<Seq>,
+        mut visit: impl FnMut(Message) -> Step,
+    ) -> Result<()> {
+        let range = keys::span(keys::MESSAGE, id, seqs.start.0..seqs.end.0);
+        self.scan(range, Order::Ascending, |_, message| visit(message))
+    }
+
+    /// Visits the failed and cancelled messages among `seqs`, without reading the others.
+    pub fn dead_letters(
+        &self,
+        id: &SessionId,
+        seqs: Range<Seq>,
+        mut visit: impl FnMut(Seq, Status) -> Step,
+    ) -> Result<()> {
+        let range = keys::span(keys::DEAD_LETTER, id, seqs.start.0..seqs.end.0);
+        self.scan(range, Order::Ascending, |key, status| {
+            visit(Seq(keys::number_in(key)), status)
+        })
+    }
+
+    pub fn entries(
+        &self,
+        id: &SessionId,
+        indexes: Range<LogIndex>,
+        mut visit: impl FnMut(LogIndex, Entry) -> Step,
+    ) -> Result<()> {
+        let range = keys::span(keys::LOG, id, indexes.start.0..indexes.end.0);
+        self.scan(range, Order::Ascending, |key, entry| {
+            visit(LogIndex(keys::number_in(key)), entry)
+        })
+    }
+
+    /// The body or the result that the entry at `index` holds.
+    pub fn content(&self, id: &SessionId, index: LogIndex) -> Result<Bytes> {
+        let entry: Option<Entry> = self.record(&keys::entry(id, index))?;
+        match entry.map(|entry| entry.event) {
+            Some(Event::Accepted { body, .. }) => Ok(body),
+            Some(Event::Completed { completion, .. }) => Ok(completion.result),
+            _ => Err(StorageError(format!(
+                "log entry {index} of session {id} is missing"
+            ))),
+        }
+    }
+
+    /// Up to `limit` of the sessions that may have work to resume, after `after`.
+    pub fn unsettled(&self, after: Option<&SessionId>, limit: usize) -> Result<Vec<SessionId>> {
+        let mut range = keys::whole(keys::UNSETTLED);
+        if let Some(id) = after {
+            range.start = keys::successor(&keys::of(keys::UNSETTLED, id));
+        }
+        let found = self.first(range, limit)?;
+        Ok(found.into_iter().map(|(_, id)| id).collect())
+    }
+}
+
+/// Continues a scan while `condition` holds.
+pub fn go_on(condition: bool) -> ControlFlow<()> {
+    if condition {
+        ControlFlow::Continue(())
+    } else {
+        ControlFlow::Break(())
+    }
+}
+
+fn decode<T: DeserializeOwned>(key: &[u8], value: &[u8]) -> Result<T> {
+    codec::decode(value).map_err(|error| {
+        let key = key.escape_ascii();
+        StorageError(format!("the record under \"{key}\" is damaged: {error}"))
+    })
+}

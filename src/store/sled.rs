@@ -1,0 +1,160 @@
+//! The sled engine. It adds two things that sled 0.34 lacks:
+//!
+//! - On Linux, sled's `flush` calls only `sync_file_range`, which does not survive a power cut, and
+//!   it never syncs the files that hold large values. This engine syncs both itself.
+//! - sled shows a batch before it is flushed. While one is in flight, readers see the values that
+//!   it replaced.
+
+use std::collections::HashSet;
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::ops::{Bound, Range};
+use std::path::{Path, PathBuf};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use onelane_actors::storage::StorageError;
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+
+use super::engine::{Batch, CommitError, Engine, Order, Space, View, Visitor, ordered, space_at};
+
+const CACHE: u64 = 32 << 20;
+
+pub struct SledEngine {
+    path: PathBuf,
+    tree: sled::Db,
+    log: File,
+    synced_blobs: Mutex<HashSet<OsString>>,
+    /// What the keys of the batch in flight held before it.
+    replaced: RwLock<Batch>,
+}
+
+impl SledEngine {
+    pub fn open(path: &Path) -> Result<Self, StorageError> {
+        let open = || -> sled::Result<Self> {
+            let config = sled::Config::new().path(path).cache_capacity(CACHE);
+            let engine = Self {
+                path: path.to_owned(),
+                tree: config.open()?,
+                log: File::open(path.join("db"))?,
+                synced_blobs: Mutex::default(),
+                replaced: RwLock::default(),
+            };
+            engine.sync()?;
+            File::open(path.join("conf"))?.sync_all()?;
+            File::open(path)?.sync_all()?;
+            Ok(engine)
+        };
+        open().map_err(failure)
+    }
+
+    fn write(&self, batch: &Batch) -> sled::Result<()> {
+        let (mut write, mut replaced) = (sled::Batch::default(), Batch::new());
+        for (key, value) in batch {
+            replaced.insert(key.clone(), self.tree.get(key)?.map(Bytes::from_owner));
+            match value {
+                Some(value) => write.insert(&key[..], &value[..]),
+                None => write.remove(&key[..]),
+            }
+        }
+        *self.replaced.write() = replaced;
+        self.tree.apply_batch(write)?;
+        self.sync()?;
+        self.replaced.write().clear();
+        Ok(())
+    }
+
+    fn sync(&self) -> sled::Result<()> {
+        self.tree.flush()?;
+        self.sync_new_blobs()?;
+        Ok(self.log.sync_data()?)
+    }
+
+    fn sync_new_blobs(&self) -> io::Result<()> {
+        let directory = self.path.join("blobs");
+        let present: HashSet<OsString> = std::fs::read_dir(&directory)?
+            .map(|entry| Ok(entry?.file_name()))
+            .collect::<io::Result<_>>()?;
+        let mut synced = self.synced_blobs.lock();
+        for name in present.difference(&synced) {
+            match File::open(directory.join(name)) {
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                blob => blob?.sync_data()?,
+            }
+        }
+        if !present.is_subset(&synced) {
+            File::open(&directory)?.sync_all()?;
+        }
+        *synced = present;
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Engine for SledEngine {
+    fn view(&self) -> Result<Box<dyn View + '_>, StorageError> {
+        Ok(Box::new(SledView {
+            tree: &self.tree,
+            replaced: self.replaced.read(),
+        }))
+    }
+
+    // sled cannot go on after a failed write, whatever the cause.
+    async fn commit(&self, batch: &Batch) -> Result<(), CommitError> {
+        self.write(batch)
+            .map_err(|error| CommitError::Failed(failure(error)))
+    }
+
+    fn space(&self) -> Space {
+        space_at(&self.path)
+    }
+}
+
+struct SledView<'a> {
+    tree: &'a sled::Db,
+    /// Holding this keeps the writer from beginning or ending a batch.
+    replaced: RwLockReadGuard<'a, Batch>,
+}
+
+impl View for SledView<'_> {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StorageError> {
+        match self.replaced.get(key) {
+            Some(value) => Ok(value.clone()),
+            None => Ok(self.tree.get(key).map_err(failure)?.map(Bytes::from_owner)),
+        }
+    }
+
+    fn scan(
+        &self,
+        range: Range<&[u8]>,
+        order: Order,
+        visit: Visitor<'_>,
+    ) -> Result<(), StorageError> {
+        let bounds = (Bound::Included(range.start), Bound::Excluded(range.end));
+        let old = self.replaced.range::<[u8], _>(bounds);
+        let old = old.filter_map(|(key, value)| Some((key, value.as_ref()?)));
+        let mut old = ordered(old, order).peekable();
+        for item in ordered(self.tree.range(range), order) {
+            let (key, value) = item.map_err(failure)?;
+            let comes_first = |other: &[u8]| (other < &key[..]) == (order == Order::Ascending);
+            if self.replaced.contains_key(&key[..]) {
+                continue;
+            }
+            while let Some((key, value)) = old.next_if(|(key, _)| comes_first(key)) {
+                if visit(key, value).is_break() {
+                    return Ok(());
+                }
+            }
+            if visit(&key, &value).is_break() {
+                return Ok(());
+            }
+        }
+        let _ = old.try_for_each(|(key, value)| visit(key, value));
+        Ok(())
+    }
+}
+
+fn failure(error: sled::Error) -> StorageError {
+    StorageError(format!("sled: {error}"))
+}

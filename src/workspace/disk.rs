@@ -1,0 +1,303 @@
+//! Workspaces on the node's disk.
+//!
+//! Every path is resolved by cap-std beneath the open workspace, so a symbolic link that a handler
+//! has made, or swaps in meanwhile, cannot lead a request outside it.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use cap_std::fs::{Dir, Metadata, MetadataExt, OpenOptions, OpenOptionsExt};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use onelane_actors::id::SessionId;
+use onelane_actors::storage::Workspaces;
+use onelane_actors::units::Timestamp;
+use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
+use tokio::io::{AsyncWriteExt, BufWriter};
+
+use super::{FilePath, Files, OpenFile};
+use crate::error::{Code, Error, Result};
+use crate::protocol::{ByteStream, FileInfo, Uploaded};
+
+const CHUNK: usize = 256 << 10;
+/// An upload is synced as it goes. One large sync at its end would hold up the store's.
+const SYNC_EVERY: usize = 8 << 20;
+
+pub struct DiskFiles {
+    root: PathBuf,
+    /// Uploads grow here, out of the handler's sight, and are then renamed into place.
+    uploads: PathBuf,
+}
+
+impl DiskFiles {
+    /// Uses `workspaces/` and `uploads/` in `data`, and drops uploads that a crash interrupted.
+    pub fn new(data: &Path) -> io::Result<Self> {
+        let files = Self {
+            root: data.join("workspaces"),
+            uploads: data.join("uploads"),
+        };
+        fs::create_dir_all(&files.root)?;
+        fs::create_dir_all(&files.uploads)?;
+        for entry in fs::read_dir(&files.uploads)? {
+            let entry = entry?;
+            if entry.file_name().to_string_lossy().starts_with(".upload-") {
+                fs::remove_file(entry.path())?;
+            }
+        }
+        Ok(files)
+    }
+
+    fn directory(&self, id: &SessionId) -> PathBuf {
+        self.root.join(id.to_string())
+    }
+
+    async fn receive(&self, mut data: ByteStream, path: &FilePath) -> Result<tempfile::TempPath> {
+        let failed = |error| explain(error, path);
+        let uploads = self.uploads.clone();
+        let staged = blocking(move || {
+            let mode = fs::Permissions::from_mode(0o666);
+            let mut builder = tempfile::Builder::new();
+            builder.prefix(".upload-").permissions(mode);
+            builder.tempfile_in(uploads)
+        });
+        let (file, staged) = staged.await.map_err(failed)?.into_parts();
+        let mut file = BufWriter::with_capacity(CHUNK, tokio::fs::File::from_std(file));
+        let mut unsynced = 0;
+        while let Some(chunk) = data.try_next().await? {
+            file.write_all(&chunk).await.map_err(failed)?;
+            unsynced += chunk.len();
+            if unsynced >= SYNC_EVERY {
+                unsynced = 0;
+                file.flush().await.map_err(failed)?;
+                file.get_ref().sync_data().await.map_err(failed)?;
+            }
+        }
+        file.flush().await.map_err(failed)?;
+        file.get_ref().sync_all().await.map_err(failed)?;
+        Ok(staged)
+    }
+}
+
+#[async_trait]
+impl Workspaces for DiskFiles {
+    async fn open(&self, id: &SessionId) -> io::Result<PathBuf> {
+        let directory = self.directory(id);
+        tokio::fs::create_dir_all(&directory).await?;
+        Ok(directory)
+    }
+
+    async fn remove(&self, id: &SessionId) -> io::Result<()> {
+        let directory = self.directory(id);
+        blocking(move || match fs::remove_dir_all(&directory) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            // Some tools, Go's for one, leave read-only directories behind.
+            Err(_) => make_writable(&directory).and_then(|()| fs::remove_dir_all(&directory)),
+            Ok(()) => Ok(()),
+        })
+        .await
+    }
+}
+
+#[async_trait]
+impl Files for DiskFiles {
+    async fn list(
+        &self,
+        id: &SessionId,
+        after: Option<String>,
+        limit: usize,
+    ) -> Result<Vec<FileInfo>> {
+        let directory = self.directory(id);
+        let listing = blocking(move || match open_workspace(&directory) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
+            workspace => Ok(walk(&workspace?, &after.unwrap_or_default(), limit)),
+        });
+        let root = FilePath(".".to_owned());
+        listing.await.map_err(|error| explain(error, &root))
+    }
+
+    async fn put(&self, id: &SessionId, path: FilePath, data: ByteStream) -> Result<Uploaded> {
+        let staged = self.receive(data, &path).await?;
+        let (directory, target) = (self.directory(id), path.clone());
+        let placed = blocking(move || place(&staged, &directory, target.as_str())).await;
+        placed.map_err(|error| match error.kind() {
+            ErrorKind::AlreadyExists | ErrorKind::IsADirectory | ErrorKind::NotADirectory => {
+                let detail = format!(
+                    "{:?} is a directory, or one of its parents is not. Choose another path.",
+                    path.as_str()
+                );
+                Error::new(Code::Conflict, detail)
+            }
+            _ => explain(error, &path),
+        })
+    }
+
+    async fn get(&self, id: &SessionId, path: FilePath) -> Result<OpenFile> {
+        let (directory, target) = (self.directory(id), path.clone());
+        let opened = blocking(move || {
+            // Without O_NONBLOCK, opening a named pipe would wait for ever.
+            let mut options = OpenOptions::new();
+            options
+                .read(true)
+                .custom_flags(OFlags::NONBLOCK.bits() as i32);
+            let file = open_workspace(&directory)?.open_with(target.as_str(), &options)?;
+            let metadata = file.metadata()?;
+            if !metadata.is_file() {
+                return Err(ErrorKind::NotFound.into());
+            }
+            Ok((describe(target.0, &metadata), file.into_std()))
+        });
+        let (info, file) = opened.await.map_err(|error| explain(error, &path))?;
+        let read = Box::new(move |range| read_range(file, range, path));
+        Ok(OpenFile { info, read })
+    }
+
+    async fn delete(&self, id: &SessionId, path: FilePath) -> Result<()> {
+        let (directory, target) = (self.directory(id), path.clone());
+        let deleted = blocking(move || {
+            let workspace = open_workspace(&directory)?;
+            workspace.remove_file(target.as_str())?;
+            sync_parents(&workspace, target.as_str())
+        });
+        deleted.await.map_err(|error| explain(error, &path))
+    }
+}
+
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    tokio::task::spawn_blocking(work).await?
+}
+
+/// Opens a workspace, unless its handler has put a link in its place.
+fn open_workspace(directory: &Path) -> io::Result<Dir> {
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let descriptor = rustix::fs::open(directory, flags, Mode::empty())?;
+    Ok(Dir::from_std_file(descriptor.into()))
+}
+
+fn place(staged: &Path, directory: &Path, path: &str) -> io::Result<Uploaded> {
+    fs::create_dir_all(directory)?;
+    let workspace = open_workspace(directory)?;
+    let (parent, name) = path.rsplit_once('/').unwrap_or((".", path));
+    let parent = workspace.open_dir(parent).or_else(|error| {
+        if error.kind() != ErrorKind::NotFound {
+            return Err(error);
+        }
+        workspace.create_dir_all(parent)?;
+        workspace.open_dir(parent)
+    })?;
+    let replaced = parent.symlink_metadata(name).is_ok();
+    let metadata = Metadata::from_just_metadata(fs::metadata(staged)?);
+    rustix::fs::renameat(rustix::fs::CWD, staged, &parent, name)?;
+    sync_parents(&workspace, path)?;
+    if let Some(root) = directory.parent() {
+        File::open(root)?.sync_all()?;
+    }
+    let file = describe(path.to_owned(), &metadata);
+    Ok(Uploaded { file, replaced })
+}
+
+fn sync_parents(workspace: &Dir, path: &str) -> io::Result<()> {
+    for parent in Path::new(path).ancestors().skip(1) {
+        workspace.open(parent.join("."))?.sync_all()?;
+    }
+    Ok(())
+}
+
+/// The handler may be changing the tree, so whatever cannot be read is passed over.
+fn walk(workspace: &Dir, after: &str, limit: usize) -> Vec<FileInfo> {
+    let mut files = BTreeMap::new();
+    let mut prefixes = vec![String::new()];
+    while let Some(prefix) = prefixes.pop() {
+        let entries = workspace.read_dir(format!("{prefix}."));
+        for entry in entries.into_iter().flatten().flatten() {
+            let (Ok(name), Ok(metadata)) = (entry.file_name().into_string(), entry.metadata())
+            else {
+                continue;
+            };
+            let path = format!("{prefix}{name}");
+            if metadata.is_dir() {
+                prefixes.push(path + "/");
+            } else if metadata.is_file() && *path > *after {
+                files.insert(path.clone(), describe(path, &metadata));
+                if files.len() > limit {
+                    files.pop_last();
+                }
+            }
+        }
+    }
+    files.into_values().collect()
+}
+
+fn describe(path: String, metadata: &Metadata) -> FileInfo {
+    let (size, seconds, nanos) = (metadata.len(), metadata.mtime(), metadata.mtime_nsec());
+    let millis = seconds
+        .saturating_mul(1000)
+        .saturating_add(nanos / 1_000_000);
+    FileInfo {
+        path,
+        size,
+        modified_at: Timestamp(millis.try_into().unwrap_or(0)),
+        tag: format!("{:x}-{size:x}-{seconds:x}-{nanos:x}", metadata.ino()),
+    }
+}
+
+fn read_range(file: File, range: Range<u64>, path: FilePath) -> ByteStream {
+    let (file, end) = (Arc::new(file), range.end);
+    stream::iter(range.step_by(CHUNK))
+        .then(move |offset| {
+            let file = file.clone();
+            blocking(move || {
+                let mut chunk = vec![0; (end - offset).min(CHUNK as u64) as usize];
+                file.read_exact_at(&mut chunk, offset)?;
+                Ok(Bytes::from(chunk))
+            })
+        })
+        .map_err(move |error| explain(error, &path))
+        .boxed()
+}
+
+fn make_writable(directory: &Path) -> io::Result<()> {
+    if fs::symlink_metadata(directory)?.is_dir() {
+        fs::set_permissions(directory, fs::Permissions::from_mode(0o700))?;
+        for entry in fs::read_dir(directory)? {
+            make_writable(&entry?.path())?;
+        }
+    }
+    Ok(())
+}
+
+fn explain(error: io::Error, path: &FilePath) -> Error {
+    let path = path.as_str();
+    let errno = Errno::from_io_error(&error);
+    let (code, detail) = match error.kind() {
+        ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::IsADirectory => (
+            Code::NotFound,
+            format!("The workspace has no file {path:?}. List its files to see what is there."),
+        ),
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded => (
+            Code::DiskFull,
+            format!("The node's disk has no room for {path:?}. Free some space."),
+        ),
+        // cap-std reports an escape as a denial that has no error number.
+        kind if (kind == ErrorKind::PermissionDenied && errno.is_none())
+            || matches!(errno, Some(Errno::LOOP | Errno::NXIO)) =>
+        {
+            let detail = format!("{path:?} leads outside the workspace, or not to a regular file.");
+            (Code::InvalidPath, detail)
+        }
+        ErrorKind::PermissionDenied => (
+            Code::Conflict,
+            format!("The permissions of {path:?} keep the node out. Have the handler change them."),
+        ),
+        _ => (Code::Internal, format!("{path:?} failed: {error}.")),
+    };
+    Error::new(code, detail)
+}

@@ -1,0 +1,94 @@
+//! Sessions' directories, and clients' access to the files in them.
+
+mod disk;
+
+use std::ops::Range;
+
+use async_trait::async_trait;
+use onelane_actors::id::SessionId;
+use onelane_actors::storage::Workspaces;
+
+pub use self::disk::DiskFiles;
+use crate::error::{Code, Error, Result};
+use crate::protocol::{ByteStream, FileInfo, Uploaded};
+
+const MAX_PATH: usize = 1024;
+const MAX_NAME: usize = 255;
+
+/// A relative path that, symbolic links aside, stays inside a workspace.
+#[derive(Clone, Debug)]
+pub struct FilePath(String);
+
+impl FilePath {
+    pub(crate) fn new(path: String) -> Result<Self> {
+        let fault = if path.len() > MAX_PATH || path.split('/').any(|name| name.len() > MAX_NAME) {
+            "is too long (1024 bytes in all, 255 for each name)"
+        } else if path.contains(char::is_control) {
+            "contains a control character"
+        } else if path.split('/').any(|name| matches!(name, "" | "." | "..")) {
+            "must be relative, without empty, \".\" or \"..\" parts"
+        } else {
+            return Ok(Self(path));
+        };
+        let detail = format!("The path {path:?} {fault}.");
+        Err(Error::new(Code::InvalidPath, detail))
+    }
+
+    /// The path as text.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+/// An open file. It reads the same even if an upload replaces it.
+pub struct OpenFile {
+    /// What it was when it was opened.
+    pub info: FileInfo,
+    /// Streams a part of it.
+    pub read: Box<dyn FnOnce(Range<u64>) -> ByteStream + Send>,
+}
+
+/// The files in workspaces. No call may reach outside the session's own.
+#[async_trait]
+pub trait Files: Workspaces {
+    /// The first `limit` regular files whose paths sort after `after`.
+    async fn list(
+        &self,
+        id: &SessionId,
+        after: Option<String>,
+        limit: usize,
+    ) -> Result<Vec<FileInfo>>;
+
+    /// Stores a file whole and synced, or not at all.
+    async fn put(&self, id: &SessionId, path: FilePath, data: ByteStream) -> Result<Uploaded>;
+
+    /// Opens a regular file.
+    async fn get(&self, id: &SessionId, path: FilePath) -> Result<OpenFile>;
+
+    /// Deletes a file.
+    async fn delete(&self, id: &SessionId, path: FilePath) -> Result<()>;
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn paths_that_could_leave_the_workspace_are_refused() {
+        for path in [
+            "",
+            "/etc/passwd",
+            "..",
+            "a/../..",
+            "a//b",
+            "a/",
+            "./a",
+            "a\0b",
+        ] {
+            assert!(FilePath::new(path.to_owned()).is_err(), "{path:?}");
+        }
+        for path in ["a", "résumé final.pdf", "a/b/.c", "..a", "a\\b"] {
+            assert!(FilePath::new(path.to_owned()).is_ok(), "{path:?}");
+        }
+    }
+}
