@@ -1,0 +1,75 @@
+//! A read gives a value that was written and not certainly overwritten, and an entity tag names
+//! one value.
+
+use std::collections::BTreeMap;
+
+use super::{Trial, Violation};
+use crate::history::Seen;
+
+struct Write<'a> {
+    value: &'a String,
+    sent: u64,
+    /// A write of unknown fate may take effect at any time.
+    acknowledged_at: Option<u64>,
+}
+
+pub fn check(trial: &mut Trial<'_>) -> Result<(), Violation> {
+    let mut writes = BTreeMap::<_, Vec<Write<'_>>>::new();
+    for record in trial.history {
+        if let Seen::Wrote {
+            session,
+            document,
+            value,
+            sent,
+            acknowledged,
+        } = &record.seen
+        {
+            writes.entry((session, document)).or_default().push(Write {
+                value,
+                sent: *sent,
+                acknowledged_at: acknowledged.then_some(record.at),
+            });
+        }
+    }
+    let mut tags = BTreeMap::new();
+    for (record, seen) in trial.records() {
+        let Seen::Read {
+            session,
+            document,
+            value,
+            tag,
+            sent,
+        } = seen
+        else {
+            continue;
+        };
+        if trial.doomed.contains(session.as_str()) {
+            continue;
+        }
+        let writes = writes
+            .get(&(session, document))
+            .map_or(&[][..], Vec::as_slice);
+        let mut before = writes
+            .iter()
+            .filter(|w| w.acknowledged_at.is_some_and(|at| at < *sent));
+        let is_current = match value {
+            None => before.next().is_none(),
+            Some(value) => writes
+                .iter()
+                .find(|w| w.value == value)
+                .is_some_and(|source| {
+                    !before.any(|later| source.acknowledged_at.is_some_and(|at| at < later.sent))
+                }),
+        };
+        trial.require(is_current, record, session, || {
+            format!("{document} of {session} read as {value:?}, which was refused or overwritten")
+        })?;
+        if let Some(tag) = tag {
+            let first = *tags.entry((session, tag)).or_insert(value);
+            trial.require(first == value, record, session, || {
+                format!("the tag {tag} stood for both {first:?} and {value:?}")
+            })?;
+        }
+    }
+    Ok(())
+}

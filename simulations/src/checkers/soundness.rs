@@ -1,0 +1,24 @@
+//! No node panics, and none exits or answers 500 unless its disk fails.
+
+use super::{Trial, Violation};
+use crate::fault::Fault;
+use crate::history::Seen;
+
+pub fn check(trial: &mut Trial<'_>) -> Result<(), Violation> {
+    let disks_fail = trial
+        .plan
+        .has(|fault| matches!(fault, Fault::FailingDisk { .. }));
+    for (record, seen) in trial.records() {
+        let trouble = match seen {
+            Seen::Panic(text) => Some(text),
+            Seen::NodeExited(_, reason) => Some(reason).filter(|r| !r.contains("simulated I/O")),
+            Seen::Exchange(exchange) => {
+                (exchange.status == 500 && !disks_fail).then_some(&exchange.problem.detail)
+            }
+            _ => continue,
+        };
+        let text = trouble.map_or("", String::as_str);
+        trial.require(trouble.is_none(), record, text, || text.to_owned())?;
+    }
+    Ok(())
+}

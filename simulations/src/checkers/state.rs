@@ -1,0 +1,60 @@
+//! The state is that of exactly the completed messages, in order, and each attempt starts from it.
+
+use std::collections::BTreeMap;
+
+use super::{Trial, Violation};
+use crate::handler::{count_in, next_state, state_in};
+use crate::history::Seen;
+
+pub fn check(trial: &mut Trial<'_>) -> Result<(), Violation> {
+    // For each session, the state that each message found. Retention may hide how it began.
+    let mut found = BTreeMap::new();
+    let mut by_count = BTreeMap::new();
+    for (record, last) in trial.audits().filter(|(_, last)| last.status == 200) {
+        let is_whole = last.messages.first().is_none_or(|first| first.seq == 1);
+        let mut state = is_whole.then_some("");
+        for message in &last.messages {
+            found.extend(state.map(|state| ((&last.id, message.seq), state)));
+            let Some(after) = message.result.as_deref().map(state_in) else {
+                continue;
+            };
+            let follows = state.is_none_or(|state| next_state(state, &message.body) == after);
+            trial.require(follows, record, &last.id, || {
+                format!("{message} did not build on the state {state:?} before it")
+            })?;
+            by_count.insert((&last.id, count_in(after)), after);
+            state = Some(after);
+        }
+        trial.require(
+            state.is_none_or(|state| state == last.state),
+            record,
+            &last.id,
+            || {
+                format!(
+                    "the state is {:?}, but the completed messages give {state:?}",
+                    last.state
+                )
+            },
+        )?;
+    }
+    for (record, attempt) in trial.attempts() {
+        if let Some(state) = found.get(&(&attempt.session, attempt.seq)) {
+            trial.require(*state == attempt.state, record, &attempt.session, || {
+                format!(
+                    "{attempt} was given the state {:?}, not {state:?}",
+                    attempt.state
+                )
+            })?;
+        }
+    }
+    for (record, seen) in trial.records() {
+        if let Seen::State { session, state } = seen
+            && let Some(real) = by_count.get(&(session, count_in(state)))
+        {
+            trial.require(real == state, record, session, || {
+                format!("a client read the state {state:?}, which no completed message left")
+            })?;
+        }
+    }
+    Ok(())
+}

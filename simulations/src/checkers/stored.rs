@@ -1,0 +1,71 @@
+//! What was acknowledged or shown is there in the end, once; what was refused or deleted is not.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{Trial, Violation};
+use crate::handler::BRIEF;
+use crate::history::{Message, Seen};
+
+pub fn check(trial: &mut Trial<'_>) -> Result<(), Violation> {
+    let refused = BTreeSet::from_iter(trial.records().filter_map(|(_, seen)| match seen {
+        Seen::Refused(body) => Some(body),
+        _ => None,
+    }));
+    let mut places = BTreeMap::new();
+    for (record, message) in trial.messages() {
+        let (id, place) = (&message.session, (&message.session, message.seq));
+        trial.require(!refused.contains(&message.body), record, id, || {
+            format!("{message} exists, though its client was told that it was not accepted")
+        })?;
+        if message.retry_of.is_none() {
+            let first = *places.entry(&message.body).or_insert(place);
+            trial.require(first == place, record, id, || {
+                format!("{message} was also stored as {} #{}", first.0, first.1)
+            })?;
+        }
+        survives(trial, message)?;
+    }
+    for (record, seen) in trial.records() {
+        match seen {
+            Seen::Session(session) => stays(trial, &session.id, false)?,
+            Seen::Deleted(id) => {
+                let is_gone = trial
+                    .finals
+                    .get(id.as_str())
+                    .is_none_or(|last| last.status != 200);
+                trial.require(is_gone, record, id, || {
+                    format!("{id} came back after its deletion")
+                })?;
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+fn stays(trial: &mut Trial<'_>, id: &str, may_expire: bool) -> Result<(), Violation> {
+    let status = trial.finals.get(id).map_or(200, |last| last.status);
+    let holds = status == 200 || trial.doomed.contains(id) || (status == 410 && may_expire);
+    trial.require(holds, trial.history.len(), id, || {
+        format!("{id} was shown to a client and never deleted, but in the end it is a {status}")
+    })
+}
+
+fn survives(trial: &mut Trial<'_>, message: &Message) -> Result<(), Violation> {
+    stays(trial, &message.session, trial.plan.jobs_expire)?;
+    let last = trial.finals.get(message.session.as_str()).copied();
+    let Some((last, session)) = last.and_then(|last| Some((last, last.session.as_ref()?))) else {
+        return Ok(());
+    };
+    let is_pruned = session.handler.ends_with(BRIEF)
+        && last
+            .messages
+            .first()
+            .is_some_and(|first| first.seq > message.seq);
+    let kept = last.messages.iter().find(|kept| kept.seq == message.seq);
+    let is_kept = kept.is_some_and(|kept| kept.body == message.body);
+    trial.require(is_kept || is_pruned, trial.history.len(), &last.id, || {
+        let kept = kept.map_or("nothing".to_owned(), ToString::to_string);
+        format!("a client saw {message}, but in the end its place holds {kept}")
+    })
+}

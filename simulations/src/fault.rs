@@ -1,0 +1,109 @@
+//! What can go wrong. Nodes are numbered, and times are in milliseconds.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::world::node_name;
+
+/// A fault that begins `at` and is over after `lasts`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Episode {
+    pub at: u64,
+    pub lasts: u64,
+    pub fault: Fault,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Fault {
+    /// A power cut. The node starts again at the episode's end, perhaps on another port.
+    Crash {
+        node: usize,
+        moves: bool,
+    },
+    /// A graceful shutdown.
+    Stop {
+        node: usize,
+    },
+    /// No code of the node runs, while its clocks do.
+    Pause {
+        node: usize,
+    },
+    /// Nothing gets from the nodes in `side` to the others, nor back unless it is `one_way`.
+    Partition {
+        side: Vec<usize>,
+        one_way: bool,
+    },
+    /// Nothing passes between two nodes, which both still reach the rest.
+    Cut {
+        from: usize,
+        to: usize,
+    },
+    Loss {
+        percent: u8,
+    },
+    Duplication {
+        percent: u8,
+    },
+    /// Each packet takes its own time, so they overtake each other too.
+    Delay {
+        up_to: u64,
+    },
+    /// The wall clock jumps, and jumps back at the episode's end.
+    ClockJump {
+        node: usize,
+        by: i64,
+    },
+    SlowDisk {
+        node: usize,
+        sync: u64,
+    },
+    FullDisk {
+        node: usize,
+    },
+    /// Some reads and writes fail.
+    FailingDisk {
+        node: usize,
+    },
+}
+
+impl Fault {
+    /// The nodes that it strikes; none if it is the whole network's.
+    pub fn nodes(&self) -> Vec<usize> {
+        match self {
+            Self::Crash { node, .. }
+            | Self::Stop { node }
+            | Self::Pause { node }
+            | Self::ClockJump { node, .. }
+            | Self::SlowDisk { node, .. }
+            | Self::FullDisk { node }
+            | Self::FailingDisk { node } => vec![*node],
+            Self::Partition { side, .. } => side.clone(),
+            Self::Cut { from, to } => vec![*from, *to],
+            Self::Loss { .. } | Self::Duplication { .. } | Self::Delay { .. } => Vec::new(),
+        }
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let who = Vec::from_iter(self.nodes().into_iter().map(node_name)).join(", ");
+        match self {
+            Self::Crash { moves: false, .. } => write!(f, "{who} crashes"),
+            Self::Crash { moves: true, .. } => write!(f, "{who} crashes and changes address"),
+            Self::Stop { .. } => write!(f, "{who} shuts down"),
+            Self::Pause { .. } => write!(f, "{who} is paused"),
+            Self::Partition { one_way: false, .. } => write!(f, "{who} cut off from the rest"),
+            Self::Partition { one_way: true, .. } => write!(f, "{who} cannot send to the rest"),
+            Self::Cut { .. } => write!(f, "{who} cannot reach each other"),
+            Self::Loss { percent } => write!(f, "{percent}% of packets are lost"),
+            Self::Duplication { percent } => write!(f, "{percent}% of packets come twice"),
+            Self::Delay { up_to } => write!(f, "packets are reordered, up to {up_to} ms late"),
+            Self::ClockJump { by, .. } => write!(f, "{who}'s clock jumps by {by:+} ms"),
+            Self::SlowDisk { sync, .. } => write!(f, "{who}'s disk takes {sync} ms to sync"),
+            Self::FullDisk { .. } => write!(f, "{who}'s disk is full"),
+            Self::FailingDisk { .. } => write!(f, "{who}'s disk fails"),
+        }
+    }
+}

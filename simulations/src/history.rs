@@ -1,0 +1,272 @@
+//! The trace of a run: the faults, and what clients and handlers saw. No node writes to it.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::fault::Fault;
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Record {
+    pub at: u64,
+    pub seen: Seen,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub enum Seen {
+    FaultBegan(Fault),
+    FaultEnded(Fault),
+    NodeStarted(String),
+    /// The node's process ended by itself, for this reason.
+    NodeExited(String, String),
+    Panic(String),
+    Membership {
+        observer: String,
+        node: String,
+        status: String,
+    },
+    AttemptBegan(Attempt),
+    /// With the result that the handler returned, if it did.
+    AttemptEnded(Attempt, Option<String>),
+    Exchange(Exchange),
+    /// A submit that was sent at `sent` got a 2xx.
+    Accepted {
+        sent: u64,
+        message: Message,
+    },
+    /// Every try at submitting this body was certainly refused.
+    Refused(String),
+    Message(Message),
+    Session(Session),
+    State {
+        session: String,
+        state: String,
+    },
+    Event(Event),
+    /// A write to a session's metadata, title or file was sent at `sent`.
+    Wrote {
+        session: String,
+        document: String,
+        value: String,
+        sent: u64,
+        acknowledged: bool,
+    },
+    /// A read of one, sent at `sent` and not stale. `tag` is its entity tag.
+    Read {
+        session: String,
+        document: String,
+        value: Option<String>,
+        tag: Option<String>,
+        sent: u64,
+    },
+    Deleting(String),
+    Deleted(String),
+    /// What a node says of a session once everything has settled.
+    Final(Final),
+    /// Something that should have happened in time did not.
+    Overdue(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Attempt {
+    pub node: String,
+    pub session: String,
+    pub epoch: u64,
+    pub seq: u64,
+    pub number: u32,
+    pub body: String,
+    pub state: String,
+}
+
+/// One HTTP request. The status is 0 if there was no answer.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Exchange {
+    pub via: String,
+    pub request: String,
+    pub sent: u64,
+    pub status: u16,
+    pub problem: Problem,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Problem {
+    pub code: String,
+    pub detail: String,
+    pub node: Option<String>,
+    pub accepted: Option<String>,
+    pub id: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Message {
+    pub session: String,
+    pub seq: u64,
+    pub status: String,
+    pub attempts: u32,
+    pub owner: String,
+    pub body: String,
+    pub result: Option<String>,
+    pub error_code: Option<String>,
+    pub retry_of: Option<u64>,
+    pub created_at: String,
+    pub finished_at: Option<String>,
+    pub stale: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Session {
+    pub id: String,
+    pub name: Option<String>,
+    pub title: Option<String>,
+    pub owner: String,
+    pub epoch: u64,
+    pub handler: String,
+    pub pending: u64,
+    pub stale: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Event {
+    pub session: String,
+    pub id: u64,
+    pub name: String,
+    pub seq: u64,
+    pub attempt: u32,
+    pub text: String,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Final {
+    pub via: String,
+    pub id: String,
+    /// 200, or else the 404 or 410 that says it is gone.
+    pub status: u16,
+    pub session: Option<Session>,
+    pub messages: Vec<Message>,
+    pub state: String,
+}
+
+impl Seen {
+    /// The message object that a client saw here.
+    pub fn messages(&self) -> &[Message] {
+        match self {
+            Self::Accepted { message, .. } | Self::Message(message) => {
+                std::slice::from_ref(message)
+            }
+            Self::Final(last) => &last.messages,
+            _ => &[],
+        }
+    }
+
+    /// Whether this concerns the cluster as a whole.
+    pub fn is_about_cluster(&self) -> bool {
+        matches!(
+            self,
+            Self::FaultBegan(_)
+                | Self::FaultEnded(_)
+                | Self::NodeStarted(_)
+                | Self::NodeExited(..)
+                | Self::Panic(_)
+        )
+    }
+}
+
+/// The last word on each session.
+pub fn finals(history: &[Record]) -> BTreeMap<&str, &Final> {
+    let finals = history.iter().filter_map(|record| match &record.seen {
+        Seen::Final(last) => Some((last.id.as_str(), last)),
+        _ => None,
+    });
+    finals.collect()
+}
+
+/// A short digest of the whole trace.
+pub fn hash(history: &[Record]) -> String {
+    let trace = serde_json::to_vec(history).expect("plain data always encodes");
+    let digest = ring::digest::digest(&ring::digest::SHA256, &trace);
+    let bytes = digest.as_ref()[..8].iter();
+    bytes.map(|byte| format!("{byte:02x}")).collect()
+}
+
+/// Milliseconds, shown as seconds.
+pub struct Seconds(pub u64);
+
+impl fmt::Display for Seconds {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{}.{:03}s", self.0 / 1000, self.0 % 1000))
+    }
+}
+
+impl fmt::Display for Attempt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            node,
+            session,
+            epoch,
+            seq,
+            number,
+            ..
+        } = self;
+        write!(
+            f,
+            "attempt {number} of {session} #{seq} on {node} (epoch {epoch})"
+        )
+    }
+}
+
+impl fmt::Display for Message {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "{} #{} {:?} {}",
+            self.session, self.seq, self.body, self.status
+        )?;
+        if let Some(outcome) = self.result.as_ref().or(self.error_code.as_ref()) {
+            write!(f, " ({outcome})")?;
+        }
+        f.write_str(if self.stale { ", stale" } else { "" })
+    }
+}
+
+impl fmt::Display for Record {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:>8}  ", Seconds(self.at))?;
+        match &self.seen {
+            Seen::FaultBegan(fault) => write!(f, "{fault}"),
+            Seen::FaultEnded(fault) => write!(f, "over: {fault}"),
+            Seen::NodeStarted(node) => write!(f, "{node} starts"),
+            Seen::NodeExited(node, reason) => write!(f, "{node} exits: {reason}"),
+            Seen::Membership {
+                observer,
+                node,
+                status,
+            } => write!(f, "{observer} sees {node} {status}"),
+            Seen::AttemptBegan(attempt) => write!(f, "{attempt} begins"),
+            Seen::AttemptEnded(attempt, Some(result)) => write!(f, "{attempt} returns {result:?}"),
+            Seen::AttemptEnded(attempt, None) => write!(f, "{attempt} ends"),
+            Seen::Exchange(exchange) => {
+                let (via, sent) = (&exchange.via, Seconds(exchange.sent));
+                let (status, detail) = (exchange.status, &exchange.problem.detail);
+                write!(
+                    f,
+                    "{} via {via} at {sent}: {status} {detail}",
+                    exchange.request
+                )
+            }
+            Seen::Accepted { message, .. } => write!(f, "accepted {message}"),
+            Seen::Message(message) => write!(f, "read {message}"),
+            Seen::Final(last) => write!(
+                f,
+                "in the end {} is {} via {}, with {} messages and state {:?}",
+                last.id,
+                last.status,
+                last.via,
+                last.messages.len(),
+                last.state
+            ),
+            other => write!(f, "{other:?}"),
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! Workspaces in memory.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::PathBuf;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use onelane::internal::{ByteStream, Code, Error, FileInfo, FilePath, Files, OpenFile, Uploaded};
+use onelane_actors::id::SessionId;
+use onelane_actors::log::Digest;
+use onelane_actors::storage::Workspaces;
+use onelane_actors::units::Timestamp;
+use parking_lot::Mutex;
+
+type Workspace = BTreeMap<String, Bytes>;
+
+#[derive(Default)]
+pub struct MemoryFiles(Mutex<BTreeMap<SessionId, Workspace>>);
+
+impl MemoryFiles {
+    fn workspace(&self, id: &SessionId) -> Workspace {
+        self.0.lock().get(id).cloned().unwrap_or_default()
+    }
+}
+
+fn describe(path: &str, data: &[u8]) -> FileInfo {
+    FileInfo {
+        path: path.to_owned(),
+        size: data.len() as u64,
+        modified_at: Timestamp::default(),
+        tag: format!("{:x}", u128::from_be_bytes(Digest::of([data]).0)),
+    }
+}
+
+fn missing() -> Error {
+    Error::new(Code::NotFound, "The workspace has no such file.")
+}
+
+async fn gather(data: ByteStream) -> Result<Bytes, Error> {
+    Ok(data.try_collect::<Vec<_>>().await?.concat().into())
+}
+
+#[async_trait]
+impl Workspaces for MemoryFiles {
+    async fn open(&self, id: &SessionId) -> io::Result<PathBuf> {
+        Ok(id.to_string().into())
+    }
+
+    async fn remove(&self, id: &SessionId) -> io::Result<()> {
+        self.0.lock().remove(id);
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Files for MemoryFiles {
+    async fn list(
+        &self,
+        id: &SessionId,
+        after: Option<String>,
+        limit: usize,
+    ) -> Result<Vec<FileInfo>, Error> {
+        let workspace = self.workspace(id);
+        let later = workspace
+            .iter()
+            .filter(|(path, _)| Some(*path) > after.as_ref());
+        let described = later.map(|(path, data)| describe(path, data));
+        Ok(described.take(limit).collect())
+    }
+
+    async fn put(
+        &self,
+        id: &SessionId,
+        path: FilePath,
+        data: ByteStream,
+    ) -> Result<Uploaded, Error> {
+        let data = gather(data).await?;
+        let file = describe(path.as_str(), &data);
+        let mut workspaces = self.0.lock();
+        let workspace = workspaces.entry(id.clone()).or_default();
+        let replaced = workspace.insert(file.path.clone(), data).is_some();
+        Ok(Uploaded { file, replaced })
+    }
+
+    async fn get(&self, id: &SessionId, path: FilePath) -> Result<OpenFile, Error> {
+        let data = self
+            .workspace(id)
+            .remove(path.as_str())
+            .ok_or_else(missing)?;
+        Ok(OpenFile {
+            info: describe(path.as_str(), &data),
+            read: Box::new(move |part| {
+                stream::iter([Ok(data.slice(part.start as usize..part.end as usize))]).boxed()
+            }),
+        })
+    }
+
+    async fn delete(&self, id: &SessionId, path: FilePath) -> Result<(), Error> {
+        let mut workspaces = self.0.lock();
+        let removed = workspaces
+            .get_mut(id)
+            .and_then(|files| files.remove(path.as_str()));
+        removed.map(drop).ok_or_else(missing)
+    }
+}

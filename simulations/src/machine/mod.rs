@@ -1,0 +1,66 @@
+//! The simulated machine beneath a node: what survives its process, and how to reach it.
+
+mod disk;
+mod files;
+mod pause;
+mod process;
+mod socket;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, AtomicU16, AtomicU64};
+
+use parking_lot::Mutex;
+use tokio::io::DuplexStream;
+use tokio::runtime::Handle;
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+
+pub use self::disk::Disk;
+use self::files::MemoryFiles;
+pub use self::pause::Pause;
+pub use self::process::serve;
+pub use self::socket::Weather;
+use crate::world::node_name;
+
+const FIRST_PORT: u16 = 7401;
+
+pub struct Machine {
+    pub name: String,
+    pub port: AtomicU16,
+    pub disk: Arc<Disk>,
+    pub files: Arc<MemoryFiles>,
+    /// How far the wall clock is from the true time, in milliseconds.
+    pub clock_error: AtomicI64,
+    pub bytes_sent: AtomicU64,
+    pub process: Mutex<Option<Process>>,
+}
+
+/// A running `onelane serve`.
+pub struct Process {
+    pub runtime: Handle,
+    /// Its HTTP port.
+    pub connections: mpsc::UnboundedSender<DuplexStream>,
+    pub terminate: CancellationToken,
+    pub exited: bool,
+}
+
+impl Machine {
+    pub fn new(number: usize) -> Self {
+        Self {
+            name: node_name(number),
+            port: AtomicU16::new(FIRST_PORT),
+            disk: Arc::default(),
+            files: Arc::default(),
+            clock_error: AtomicI64::new(0),
+            bytes_sent: AtomicU64::new(0),
+            process: Mutex::default(),
+        }
+    }
+
+    /// An HTTP connection, unless no process is listening. Clients are beyond network faults.
+    pub fn connect(&self) -> Option<DuplexStream> {
+        let (near, far) = tokio::io::duplex(64 << 10);
+        let sent = self.process.lock().as_ref()?.connections.send(far);
+        sent.ok().map(|()| near)
+    }
+}

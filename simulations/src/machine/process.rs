@@ -1,0 +1,144 @@
+//! `onelane serve` on a simulated machine: the same `Core`, in another environment.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use anyhow::Result;
+use async_trait::async_trait;
+use onelane::Policy;
+use onelane::internal::{Core, Environment, Handlers, NodeConfig, Resolver};
+use onelane_actors::runtime::InProcess;
+use onelane_actors::units::{Clock, Timestamp};
+use tokio::io::DuplexStream;
+use tokio::runtime::Handle;
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+
+use super::socket::Socket;
+use super::{Machine, Process};
+use crate::handler::{BRIEF, PLAIN, Worker};
+use crate::history::Seen;
+use crate::world::World;
+
+/// The wall clock at the start of every run.
+const EPOCH: u64 = 1_800_000_000_000;
+const SHARED_SEEDS: usize = 3;
+
+/// The software of a turmoil host. It never returns: the driver takes an exited process away.
+pub async fn serve(world: Arc<World>, machine: Arc<Machine>) -> turmoil::Result {
+    let (connections, incoming) = mpsc::unbounded_channel();
+    let terminate = CancellationToken::new();
+    *machine.process.lock() = Some(Process {
+        runtime: Handle::current(),
+        connections,
+        terminate: terminate.clone(),
+        exited: false,
+    });
+    world.record(Seen::NodeStarted(machine.name.clone()));
+    // Spawned, because a pause holds only spawned tasks.
+    let node = tokio::spawn(run(world.clone(), machine.clone(), incoming, terminate));
+    if let Err(error) = node.await? {
+        world.record(Seen::NodeExited(machine.name.clone(), format!("{error:#}")));
+    }
+    if let Some(process) = &mut *machine.process.lock() {
+        process.exited = true;
+    }
+    std::future::pending().await
+}
+
+async fn run(
+    world: Arc<World>,
+    machine: Arc<Machine>,
+    mut incoming: mpsc::UnboundedReceiver<DuplexStream>,
+    terminate: CancellationToken,
+) -> Result<()> {
+    let environment = Environment {
+        socket: Arc::new(Socket::bind(world.clone(), machine.clone()).await?),
+        engine: machine.disk.clone(),
+        files: machine.files.clone(),
+        clock: Arc::new(WallClock(world.clone(), machine.clone())),
+        resolver: Arc::new(Names(world.clone())),
+        instance: machine
+            .name
+            .bytes()
+            .fold(0, |sum, b| sum << 8 | u64::from(b)),
+    };
+    let config = configure(&world, &machine)?;
+    let core = Core::start(config, environment, handlers(&world), None).await?;
+    let accept = core.acceptor();
+    tokio::spawn(async move {
+        while let Some(connection) = incoming.recv().await {
+            accept(connection);
+        }
+    });
+    let outcome = tokio::select! {
+        () = terminate.cancelled() => Ok(()),
+        failure = core.failed() => Err(failure),
+    };
+    core.shut_down(std::future::pending()).await;
+    outcome
+}
+
+fn configure(world: &World, machine: &Machine) -> Result<NodeConfig> {
+    let mut config = NodeConfig::new(machine.name.parse()?);
+    let seeds = match world.plan.shared_seeds {
+        true => SHARED_SEEDS,
+        false => usize::from(machine.name != world.machines[0].name),
+    };
+    let seeds = world.machines.iter().take(seeds);
+    config.seeds = seeds.map(|seed| seed.name.clone()).collect();
+    config.shutdown_grace = Duration::from_millis(300);
+    config.limits.session.pending = 30;
+    if world.plan.jobs_expire {
+        config.limits.session.job_ttl = Duration::from_secs(3);
+    }
+    Ok(config)
+}
+
+fn handlers(world: &Arc<World>) -> Handlers {
+    let mut plain = Policy::default();
+    plain.timeout = Duration::from_millis(1500);
+    plain.retry_backoff = Duration::from_millis(50);
+    plain.concurrency = world.plan.concurrency;
+    let mut brief = plain.clone();
+    brief.keep_messages = Some(3);
+    brief.queue_timeout = Some(Duration::from_secs(2));
+    brief.reclaim = onelane::Reclaim::Fail;
+
+    let mut handlers = Handlers::default();
+    for (name, policy) in [(PLAIN, plain), (BRIEF, brief)] {
+        let worker = InProcess::new(Worker(world.clone()), Handle::current());
+        handlers.insert(name, worker, policy);
+    }
+    handlers
+}
+
+struct WallClock(Arc<World>, Arc<Machine>);
+
+impl Clock for WallClock {
+    fn now(&self) -> Timestamp {
+        let error = self.1.clock_error.load(Ordering::Relaxed);
+        Timestamp((EPOCH + self.0.now()).saturating_add_signed(error))
+    }
+}
+
+/// A name service that follows nodes to their new addresses.
+struct Names(Arc<World>);
+
+#[async_trait]
+impl Resolver for Names {
+    async fn resolve(&self, name: &str) -> io::Result<Vec<SocketAddr>> {
+        let named = self
+            .0
+            .machines
+            .iter()
+            .filter(|machine| machine.name == name);
+        let ports = named.map(|machine| machine.port.load(Ordering::Relaxed));
+        Ok(Vec::from_iter(
+            ports.map(|port| SocketAddr::new(turmoil::lookup(name), port)),
+        ))
+    }
+}

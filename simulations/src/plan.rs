@@ -1,0 +1,164 @@
+//! What one run will do: its cluster, its workload and its schedule of faults.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::seq::{IndexedRandom, IteratorRandom};
+use rand::{RngExt, SeedableRng};
+use serde::{Deserialize, Serialize};
+
+use crate::clients::Action;
+use crate::fault::{Episode, Fault};
+use crate::scenario::{Kind, Scenario};
+
+/// When faults may begin, and when clients stop and every fault is over.
+const FAULTS_FROM: u64 = 2_000;
+pub const CALM_FROM: u64 = 17_000;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Plan {
+    /// Why a saved schedule is kept.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub about: String,
+    pub scenario: String,
+    pub seed: u64,
+    pub nodes: usize,
+    /// Whether every node has the same list of seeds, rather than the first node's address.
+    pub shared_seeds: bool,
+    pub concurrency: usize,
+    pub jobs_expire: bool,
+    pub workload: Workload,
+    pub episodes: Vec<Episode>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Workload {
+    pub clients: usize,
+    pub sessions: usize,
+    /// The longest that a client rests between requests.
+    pub rest: u64,
+    pub weights: BTreeMap<Action, u32>,
+    /// The percentages of messages on which the handler misbehaves.
+    pub panics: u32,
+    pub hangs: u32,
+    pub failures: u32,
+}
+
+impl Plan {
+    pub fn draw(scenario: &Scenario, seed: u64, nodes: Option<usize>) -> Self {
+        let rng = &mut Xoshiro256PlusPlus::seed_from_u64(seed);
+        let is_chaos = scenario.name == "chaos";
+        let sizes: &[usize] = if is_chaos {
+            &[1, 2, 3, 3, 3, 3, 4, 5]
+        } else {
+            &[3]
+        };
+        let drawn = *sizes.choose(rng).expect("not empty");
+        let nodes = nodes.unwrap_or(drawn);
+        // Leaving kinds out lets the others go deeper than they would in a mix of all.
+        let share = rng.random_range(0.2..0.9);
+        let mut kinds = scenario.kinds.to_vec();
+        kinds.retain(|_| !is_chaos || rng.random_bool(share));
+
+        let mut percent = |kind| u32::from(kinds.contains(&kind)) * rng.random_range(2..8);
+        let workload = Workload {
+            panics: percent(Kind::HandlerPanic),
+            hangs: percent(Kind::HandlerHang),
+            failures: 2 * percent(Kind::HandlerFailure),
+            clients: rng.random_range(2..=8),
+            sessions: rng.random_range(1..=8),
+            rest: rng.random_range(50..400),
+            weights: Action::weights(rng, is_chaos),
+        };
+        let mut episodes = Vec::new();
+        for _ in 0..rng.random_range(2..=if is_chaos { 14 } else { 6 }) {
+            let at = rng.random_range(FAULTS_FROM..CALM_FROM - 1_000);
+            let longest = *[300, 2_000, 8_000].choose(rng).expect("not empty");
+            let lasts = rng.random_range(20..longest).min(CALM_FROM - at);
+            let fault = kinds.choose(rng).and_then(|kind| fault(*kind, nodes, rng));
+            episodes.extend(fault.map(|fault| Episode { at, lasts, fault }));
+        }
+        episodes.sort_by_key(|episode| episode.at);
+        Self {
+            about: String::new(),
+            scenario: scenario.name.to_owned(),
+            seed,
+            nodes,
+            shared_seeds: rng.random(),
+            concurrency: *[2, 8, 64].choose(rng).expect("not empty"),
+            jobs_expire: rng.random_bool(0.25),
+            workload,
+            episodes,
+        }
+    }
+
+    pub fn load(path: &Path) -> Result<Self> {
+        let plan: Self = serde_json::from_slice(&std::fs::read(path)?)?;
+        let mut struck = plan.episodes.iter().flat_map(|e| e.fault.nodes());
+        ensure!(
+            plan.nodes > 0 && struck.all(|node| node < plan.nodes),
+            "a fault strikes a node that the cluster does not have"
+        );
+        ensure!(
+            plan.concurrency > 0 && plan.workload.weights.values().any(|weight| *weight > 0),
+            "the concurrency and some weight must be above zero"
+        );
+        Ok(plan)
+    }
+
+    pub fn to_json(&self) -> String {
+        serde_json::to_string(self).expect("plain data always encodes") + "\n"
+    }
+
+    pub fn has(&self, is_it: impl Fn(&Fault) -> bool) -> bool {
+        self.episodes.iter().any(|episode| is_it(&episode.fault))
+    }
+}
+
+fn fault(kind: Kind, nodes: usize, rng: &mut Xoshiro256PlusPlus) -> Option<Fault> {
+    let node = rng.random_range(0..nodes);
+    Some(match kind {
+        Kind::Crash | Kind::NewAddress => Fault::Crash {
+            node,
+            moves: kind == Kind::NewAddress,
+        },
+        Kind::Stop => Fault::Stop { node },
+        Kind::Pause => Fault::Pause { node },
+        Kind::Partition | Kind::OneWay | Kind::Cut if nodes == 1 => return None,
+        Kind::Partition | Kind::OneWay => {
+            let size = rng.random_range(1..nodes);
+            Fault::Partition {
+                side: (0..nodes).sample(rng, size),
+                one_way: kind == Kind::OneWay,
+            }
+        }
+        Kind::Cut => Fault::Cut {
+            from: node,
+            to: (node + rng.random_range(1..nodes)) % nodes,
+        },
+        Kind::Loss => Fault::Loss {
+            percent: rng.random_range(1..40),
+        },
+        Kind::Duplication => Fault::Duplication {
+            percent: rng.random_range(1..50),
+        },
+        Kind::Delay => Fault::Delay {
+            up_to: rng.random_range(10..600),
+        },
+        Kind::ClockJump => Fault::ClockJump {
+            node,
+            by: rng.random_range(-300_000..300_000),
+        },
+        Kind::SlowDisk => Fault::SlowDisk {
+            node,
+            sync: *[20, 200, 2_000].choose(rng)?,
+        },
+        Kind::FullDisk => Fault::FullDisk { node },
+        Kind::FailingDisk => Fault::FailingDisk { node },
+        Kind::HandlerPanic | Kind::HandlerHang | Kind::HandlerFailure => return None,
+    })
+}

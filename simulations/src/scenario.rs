@@ -1,0 +1,98 @@
+//! The named scenarios: which kinds of fault each may draw.
+
+use onelane_actors::planted::Bug;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Crash,
+    NewAddress,
+    Stop,
+    Pause,
+    Partition,
+    OneWay,
+    Cut,
+    Loss,
+    Duplication,
+    Delay,
+    ClockJump,
+    SlowDisk,
+    FullDisk,
+    FailingDisk,
+    HandlerPanic,
+    HandlerHang,
+    HandlerFailure,
+}
+
+#[derive(Debug)]
+pub struct Scenario {
+    pub name: &'static str,
+    pub about: &'static str,
+    pub kinds: &'static [Kind],
+}
+
+macro_rules! scenarios {
+    ($($name:literal [$($kind:ident)*] $about:literal,)*) => {
+        pub const SCENARIOS: &[Scenario] = &[
+            $(Scenario { name: $name, about: $about, kinds: &[$(Kind::$kind),*] },)*
+        ];
+    };
+}
+
+scenarios! {
+    "chaos" [
+        Crash NewAddress Stop Pause Partition OneWay Cut Loss Duplication Delay ClockJump SlowDisk
+        FullDisk FailingDisk HandlerPanic HandlerHang HandlerFailure
+    ] "the seed picks the cluster's size, the workload, and the kinds and rates of faults",
+    "calm" [] "no faults",
+    "crash" [Crash] "power cuts that lose unsynced writes",
+    "restart" [Stop] "graceful shutdowns",
+    "new-address" [NewAddress] "crashed nodes come back on another address",
+    "pause" [Pause] "nodes freeze while their clocks run",
+    "partition" [Partition Cut] "groups or pairs of nodes lose each other",
+    "one-way" [OneWay] "packets pass in one direction only",
+    "loss" [Loss] "packets are lost",
+    "delay" [Delay] "packets are late",
+    "duplication" [Duplication] "packets come twice",
+    "reordering" [Delay Duplication] "packets and their doubles overtake each other",
+    "clock-jump" [ClockJump] "wall clocks jump forward and back",
+    "slow-disk" [SlowDisk] "syncs take up to seconds",
+    "full-disk" [FullDisk] "disks fill up",
+    "failing-disk" [FailingDisk] "reads and writes fail",
+    "handler-panic" [HandlerPanic] "handlers panic",
+    "handler-hang" [HandlerHang] "handlers never return",
+    "handler-failure" [HandlerFailure] "handlers fail, or ask for a retry",
+}
+
+pub const BUGS: &[(&str, Bug, &str)] = &[
+    (
+        "ack-before-sync",
+        Bug::AckBeforeSync,
+        "answer a write before it is stored",
+    ),
+    (
+        "start-early",
+        Bug::StartEarly,
+        "go on without waiting for a stopped attempt to end",
+    ),
+    (
+        "forget-running",
+        Bug::ForgetRunning,
+        "leave the running message as it is after a restart",
+    ),
+];
+
+pub fn named(name: &str) -> Result<&'static Scenario, String> {
+    let found = SCENARIOS.iter().find(|scenario| scenario.name == name);
+    found.ok_or_else(|| "no such scenario; --list names them".to_owned())
+}
+
+pub fn bug_named(name: &str) -> Result<Bug, String> {
+    let found = BUGS.iter().find(|(known, ..)| *known == name);
+    let found = found.ok_or_else(|| "no such bug; --list names them".to_owned());
+    found.map(|(_, bug, _)| *bug)
+}
+
+pub fn bug_name(bug: Bug) -> &'static str {
+    let found = BUGS.iter().find(|(_, known, _)| *known == bug);
+    found.expect("every bug is listed").0
+}

@@ -1,0 +1,70 @@
+//! What the machines, the clients and the driver of one run share.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::history::{Record, Seen};
+use crate::machine::{Machine, Weather};
+use crate::plan::Plan;
+
+/// How far one step moves every clock. A packet takes at least this long.
+pub const TICK: Duration = Duration::from_millis(4);
+
+pub struct World {
+    pub plan: Plan,
+    pub machines: Vec<Arc<Machine>>,
+    pub weather: Mutex<Weather>,
+    now: AtomicU64,
+    history: Mutex<Vec<Record>>,
+    echo: bool,
+}
+
+/// `a` to `z`, then `n26` and so on.
+pub fn node_name(node: usize) -> String {
+    match u8::try_from(node) {
+        Ok(letter @ 0..26) => char::from(b'a' + letter).to_string(),
+        _ => format!("n{node}"),
+    }
+}
+
+impl World {
+    /// With `echo`, each record is printed as it is made.
+    pub fn new(plan: Plan, echo: bool) -> Arc<Self> {
+        Arc::new(Self {
+            machines: (0..plan.nodes).map(Machine::new).map(Arc::new).collect(),
+            plan,
+            weather: Mutex::default(),
+            now: AtomicU64::new(0),
+            history: Mutex::default(),
+            echo,
+        })
+    }
+
+    /// The true time, in milliseconds from the start.
+    pub fn now(&self) -> u64 {
+        self.now.load(Ordering::Relaxed)
+    }
+
+    pub fn tick(&self) {
+        self.now
+            .fetch_add(TICK.as_millis() as u64, Ordering::Relaxed);
+    }
+
+    pub fn record(&self, seen: Seen) {
+        let record = Record {
+            at: self.now(),
+            seen,
+        };
+        if self.echo {
+            eprintln!("{record}");
+        }
+        self.history.lock().push(record);
+    }
+
+    pub fn take_history(&self) -> Vec<Record> {
+        std::mem::take(&mut self.history.lock())
+    }
+}
