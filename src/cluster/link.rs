@@ -7,13 +7,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use bytes::Bytes;
 use quinn::Connection;
 use tokio::sync::Notify;
 
 const CHECK_EVERY: Duration = Duration::from_millis(250);
 /// Checks are counted, not timed, so that a pause of this node is not blamed on the peer.
-const SILENT_CHECKS: u32 = 8;
+const SILENT_CHECKS: u32 = 7;
 
 #[derive(Clone)]
 pub struct Link {
@@ -66,23 +65,30 @@ impl Link {
         Waiting(self.demand.clone())
     }
 
-    /// Acknowledgements are the one sign that packets get through in both directions.
     async fn fall_silent(&self) {
-        let acks = || self.connection.stats().frame_rx.acks;
         loop {
             self.demand.began.notified().await;
-            let (mut seen, mut silent) = (acks(), 0);
+            tokio::time::sleep(CHECK_EVERY).await;
             while self.demand.waiting.load(Ordering::Acquire) > 0 {
-                tokio::time::sleep(CHECK_EVERY).await;
-                let before = std::mem::replace(&mut seen, acks());
-                silent = if seen == before { silent + 1 } else { 0 };
-                if silent == SILENT_CHECKS {
-                    return;
-                }
-                if silent > 0 {
-                    let _ = self.connection.send_datagram(Bytes::from_static(b"?"));
+                let patience = async {
+                    for _ in 0..SILENT_CHECKS {
+                        tokio::time::sleep(CHECK_EVERY).await;
+                    }
+                };
+                tokio::select! {
+                    biased;
+                    _ = self.ping() => tokio::time::sleep(CHECK_EVERY).await,
+                    () = patience => return,
                 }
             }
         }
+    }
+
+    /// Sends an empty stream and waits for its acknowledgement. Only that shows that packets pass
+    /// both ways: a peer that hears nothing still repeats its old acknowledgements.
+    async fn ping(&self) -> Option<()> {
+        let mut stream = self.connection.open_uni().await.ok()?;
+        stream.finish().ok()?;
+        stream.stopped().await.ok().map(drop)
     }
 }

@@ -50,7 +50,10 @@ impl Listener {
 
     async fn take_gossip(&self, connection: &Connection) {
         while let Ok(mut stream) = connection.accept_uni().await {
-            if let Ok(message) = stream.read_to_end(MAX_GOSSIP).await {
+            // An empty one is a link's ping.
+            if let Ok(message) = stream.read_to_end(MAX_GOSSIP).await
+                && !message.is_empty()
+            {
                 let _ = self.gossip.try_send(message);
             }
         }

@@ -113,8 +113,7 @@ fn transport(keep_alive: Option<Duration>) -> Result<Arc<quinn::TransportConfig>
         .keep_alive_interval(keep_alive)
         .max_concurrent_bidi_streams(INITIAL_REQUESTS.into())
         .max_concurrent_uni_streams(32u32.into())
-        // Datagrams are only pings, which nobody reads.
-        .datagram_receive_buffer_size(Some(64));
+        .datagram_receive_buffer_size(None);
     Ok(Arc::new(config))
 }
 
