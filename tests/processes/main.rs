@@ -16,5 +16,6 @@ mod jobs;
 mod limits;
 mod membership;
 mod ordering;
+mod partitions;
 mod retention;
 mod webhooks;

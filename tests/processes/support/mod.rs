@@ -2,6 +2,7 @@
 
 mod http;
 mod mock;
+mod namespaces;
 mod node;
 
 use std::net::Ipv4Addr;
@@ -14,6 +15,7 @@ use tokio::time::{Instant, sleep};
 
 pub use self::http::Api;
 pub use self::mock::Mock;
+pub use self::namespaces::{NAMES, Network};
 pub use self::node::{Node, cluster, converged, onelane};
 
 /// Long enough for a loaded machine; only a failing test waits it out.
