@@ -11,8 +11,8 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::config::{self, Config, Settings};
-use crate::handlers::{DEFAULT_HANDLER, Handlers};
+use crate::config::{self, Config, HandlerPlan, Settings};
+use crate::handlers::DEFAULT_HANDLER;
 use crate::host::Running;
 
 /// Why a node could not start, or had to stop.
@@ -20,7 +20,7 @@ use crate::host::Running;
 #[error("{0:#}")]
 pub struct NodeError(anyhow::Error);
 
-type Registration = Box<dyn FnOnce(&mut Handlers, Handle) -> anyhow::Result<()> + Send>;
+type Registration = Box<dyn FnOnce(&mut HandlerPlan, Handle) -> anyhow::Result<()> + Send>;
 
 /// Configures a [`Node`].
 ///
@@ -83,21 +83,27 @@ impl Builder {
         self
     }
 
-    /// Sets the default handler, with the default [`Policy`].
+    /// Sets the default handler. Its [`Policy`] comes from the settings, such as `timeout`.
     pub fn handler(self, handler: impl Handler) -> Self {
-        self.named_handler(DEFAULT_HANDLER, handler, Policy::default())
+        self.register(DEFAULT_HANDLER, handler, None)
     }
 
     /// Adds a handler. The one named `default`, or a sole one, serves sessions that name none.
-    pub fn named_handler(mut self, name: &str, handler: impl Handler, policy: Policy) -> Self {
+    pub fn named_handler(self, name: &str, handler: impl Handler, policy: Policy) -> Self {
+        self.register(name, handler, Some(policy))
+    }
+
+    fn register(mut self, name: &str, handler: impl Handler, policy: Option<Policy>) -> Self {
         let name = name.to_owned();
-        self.handlers.push(Box::new(move |handlers, runtime| {
+        self.handlers.push(Box::new(move |plan, runtime| {
+            let policy = policy.or(plan.bare_policy.clone()).unwrap_or_default();
             config::check_handler_name(&name)?;
             ensure!(
                 policy.concurrency > 0 && policy.max_attempts > 0 && !policy.timeout.is_zero(),
                 "handler {name}: concurrency, max_attempts and timeout must be above zero"
             );
-            handlers.insert(name, InProcess::new(handler, runtime), policy);
+            plan.ready
+                .insert(name, InProcess::new(handler, runtime), policy);
             Ok(())
         }));
         self
@@ -120,7 +126,7 @@ impl Builder {
             "only the onelane binary can run commands"
         );
         for register in self.handlers {
-            register(&mut config.handlers.ready, Handle::current())?;
+            register(&mut config.handlers, Handle::current())?;
         }
         let stop = CancellationToken::new();
         let (guard, (started, on_start)) = (stop.clone().drop_guard(), oneshot::channel());

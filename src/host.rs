@@ -11,6 +11,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::config::Config;
 use crate::environment::{Environment, SystemClock, SystemResolver};
+use crate::handlers::Catalog;
 use crate::handlers::command::Launcher;
 use crate::node::Core;
 use crate::store::DataDir;
@@ -53,10 +54,11 @@ impl Running {
             instance: data.instance(),
         };
         let (name, handlers) = (config.node.name.clone(), config.handlers.finish(launcher));
+        let handler_names = Vec::from_iter(Catalog::new(&handlers).names()).join(",");
         let core = Core::start(config.node, environment, handlers, Some(http)).await?;
         let accepting = tokio::spawn(accept(listener, core.acceptor()));
         tracing::info!(
-            peer = %core.peer_address(), data = %data.path().display(),
+            peer = %core.peer_address(), data = %data.path().display(), handlers = %handler_names,
             "node {name} is serving http://{http}"
         );
         Ok(Self {

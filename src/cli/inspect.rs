@@ -107,19 +107,24 @@ pub struct Sessions {
     #[command(subcommand)]
     action: Option<SessionAction>,
     #[command(flatten)]
+    list: SessionFilter,
+    #[command(flatten)]
     remote: Remote,
+}
+
+#[derive(Args)]
+struct SessionFilter {
+    /// Only this node's
+    #[arg(long, value_name = "NODE")]
+    owner: Option<String>,
+    #[command(flatten)]
+    paging: Paging,
 }
 
 #[derive(Subcommand)]
 enum SessionAction {
     /// List the cluster's sessions, newest first (the default)
-    List {
-        /// Only this node's
-        #[arg(long, value_name = "NODE")]
-        owner: Option<String>,
-        #[command(flatten)]
-        paging: Paging,
-    },
+    List(SessionFilter),
     /// Create a session, and print its id
     Create {
         /// Text for people
@@ -161,9 +166,8 @@ impl Sessions {
     pub async fn run(self) -> Result<()> {
         use SessionAction as Do;
         let (remote, client) = (&self.remote, self.remote.client()?);
-        let (owner, paging) = Default::default();
-        match self.action.unwrap_or(Do::List { owner, paging }) {
-            Do::List { owner, paging } => {
+        match self.action.unwrap_or(Do::List(self.list)) {
+            Do::List(SessionFilter { owner, paging }) => {
                 let options = ListOptions {
                     owner,
                     ..paging.options()
@@ -231,6 +235,8 @@ pub struct Jobs {
     #[command(subcommand)]
     action: Option<JobAction>,
     #[command(flatten)]
+    list: Filter,
+    #[command(flatten)]
     remote: Remote,
 }
 
@@ -251,7 +257,7 @@ enum JobAction {
 impl Jobs {
     pub async fn run(self) -> Result<()> {
         let (remote, client) = (&self.remote, self.remote.client()?);
-        match self.action.unwrap_or(JobAction::List(Filter::default())) {
+        match self.action.unwrap_or(JobAction::List(self.list)) {
             JobAction::List(filter) => {
                 print_messages(remote, &client.jobs(&filter.options()).await?, "ID")
             }

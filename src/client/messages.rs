@@ -106,7 +106,11 @@ impl Client {
     pub async fn result(&self, message: &Message) -> Result<Bytes> {
         if message.status != Status::Completed {
             let status = message.status.as_str();
-            return Err(Error::Invalid(format!("a {status} message has no result")));
+            let cause = message.error.as_ref().map(|error| format!(": {error}"));
+            let cause = cause.unwrap_or_default();
+            return Err(Error::Invalid(format!(
+                "a {status} message has no result{cause}"
+            )));
         }
         self.bytes(&Call::get(Place::of(message).path + "/result"))
             .await

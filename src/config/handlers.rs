@@ -22,6 +22,8 @@ const MAX_NAME: usize = 64;
 pub struct HandlerPlan {
     /// Those that are ready to run.
     pub ready: Handlers,
+    /// What the top-level settings say, if they name no command or webhook.
+    pub bare_policy: Option<Policy>,
     commands: Vec<(String, Exec, BTreeMap<String, String>, Policy)>,
     /// The variables that hold webhooks' secrets, which commands must not inherit.
     pub secret_variables: Vec<String>,
@@ -46,7 +48,7 @@ impl HandlerPlan {
                 None => {
                     let mut table = HandlerTable::default();
                     settings.apply_to(&mut table);
-                    plan.ready.insert(ECHO_HANDLER, Echo, policy(&table));
+                    plan.bare_policy = Some(policy(&table));
                     return Ok(plan);
                 }
             };
@@ -101,6 +103,9 @@ impl HandlerPlan {
 
     /// All the handlers. `launcher` is needed if there are commands.
     pub fn finish(mut self, launcher: Option<Arc<Launcher>>) -> Handlers {
+        if let Some(policy) = self.bare_policy.filter(|_| self.ready.is_empty()) {
+            self.ready.insert(ECHO_HANDLER, Echo, policy);
+        }
         for (name, exec, env, policy) in self.commands {
             let is_script = matches!(exec, Exec::Script(_));
             let argv = match exec {

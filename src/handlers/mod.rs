@@ -30,6 +30,10 @@ impl Handlers {
         self.0.insert(name.into(), (Arc::new(runner), policy));
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// Echo is always among them, for the sessions made before a real handler was configured.
     pub(crate) fn into_runners(mut self) -> BTreeMap<String, (Arc<dyn Runner>, Policy)> {
         if !self.0.contains_key(ECHO_HANDLER) {

@@ -41,7 +41,9 @@ impl Machine {
             return self.ledger.set_alarm(None);
         }
         let prune_at = self.oldest_to_keep(cx).map(|_| cx.now.plus(READ_GRACE));
-        let wanted = [prune_at, self.expires_at(cx), self.head().alarm];
+        // Alarms are rung in order of time, so one that is set in the past would be missed.
+        let expires_at = self.expires_at(cx).map(|at| at.max(cx.now));
+        let wanted = [prune_at, expires_at, self.head().alarm];
         self.ledger.set_alarm(wanted.into_iter().flatten().min());
     }
 
