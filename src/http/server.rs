@@ -1,14 +1,18 @@
 //! Serves HTTP/1.1 on connections, whatever they are made of.
 
 use std::convert::Infallible;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use axum::extract::Request;
 use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
 use hyper::Uri;
-use hyper::body::Incoming;
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::header::{CONNECTION, HeaderValue};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -115,12 +119,20 @@ impl Server {
     ) -> impl Future<Output = Result<Response, Infallible>> + use<> {
         drop_trailing_slash(request.uri_mut());
         let admitted = self.guard.check(&request);
+        let unread = Arc::new(AtomicBool::new(!request.body().is_end_stream()));
+        let request = request.map(|body| Watched(body, unread.clone()));
         let routed = admitted.map(|()| self.routes.clone().call(request));
-        async {
-            match routed {
-                Ok(answer) => answer.await,
-                Err(refusal) => Ok(refusal.into_response()),
+        async move {
+            let mut response = match routed {
+                Ok(answer) => answer.await?,
+                Err(refusal) => refusal.into_response(),
+            };
+            // hyper closes such a connection. A client that is not told sends its next request on it.
+            if unread.load(Ordering::Relaxed) {
+                let close = HeaderValue::from_static("close");
+                response.headers_mut().insert(CONNECTION, close);
             }
+            Ok(response)
         }
     }
 
@@ -129,6 +141,33 @@ impl Server {
         self.closing.cancel();
         self.connections.close();
         let _ = timeout(CLOSE_GRACE, self.connections.wait()).await;
+    }
+}
+
+/// A request's body, and whether some of it is still unread.
+struct Watched(Incoming, Arc<AtomicBool>);
+
+impl Body for Watched {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+        let frame = ready!(Pin::new(&mut self.0).poll_frame(cx));
+        if frame.is_none() || self.0.is_end_stream() {
+            self.1.store(false, Ordering::Relaxed);
+        }
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.0.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.0.size_hint()
     }
 }
 

@@ -185,7 +185,9 @@ async fn a_form_uploads_each_of_its_files() {
     api.post(&files, part("; filename=\"cut\"", "no end"))
         .await
         .problem(400, "bad_request");
-    api.post(&files, &large).await.problem(400, "bad_request");
+    let refused_early = api.post(&files, &large).await;
+    assert_eq!(refused_early.header("connection"), "close");
+    refused_early.problem(400, "bad_request");
     b.post(&files, "plain")
         .await
         .problem(415, "unsupported_media_type");
