@@ -228,7 +228,9 @@ impl Driver {
 
     fn kill(&mut self, node: usize, restart_after: u64) {
         let machine = &self.world.machines[node];
-        self.sim.crash(machine.name.as_str());
+        // tokio drops a runtime's tasks in an order that depends on their process-wide ids.
+        self.world
+            .in_fixed_order(|| self.sim.crash(machine.name.as_str()));
         *machine.process.lock() = None;
         machine.disk.lose_power();
         self.starts_at[node] = Some(self.world.now() + restart_after);

@@ -64,6 +64,13 @@ impl World {
         self.history.lock().push(record);
     }
 
+    /// Sorts whatever is recorded during `work`.
+    pub fn in_fixed_order(&self, work: impl FnOnce()) {
+        let before = self.history.lock().len();
+        work();
+        self.history.lock()[before..].sort_by_cached_key(ToString::to_string);
+    }
+
     pub fn take_history(&self) -> Vec<Record> {
         std::mem::take(&mut self.history.lock())
     }
