@@ -2,6 +2,7 @@
 
 use onelane_actors::id::{Kind, NodeName, SessionId};
 use onelane_actors::machine::Refusal;
+use onelane_actors::records::Place;
 use onelane_actors::runtime::CallError;
 use onelane_actors::storage::StorageError;
 use serde::{Deserialize, Serialize};
@@ -52,11 +53,13 @@ codes! {
     MailboxFull = 429 "Mailbox is full",
     Overloaded = 429 "Node is overloaded",
     Internal = 500 "Internal error",
-    NotImplemented = 501 "Not implemented",
     OwnerUnavailable = 503 "Session host unavailable",
     HandlerUnavailable = 503 "Handler unavailable",
     Unhealthy = 503 "Node is unhealthy",
     DiskFull = 507 "Disk is nearly full",
+    Moving = 409 "Session is being moved",
+    DirectoryUnavailable = 503 "Directory unavailable",
+    NotOwner = 503 "Session is not this node's",
 }
 
 /// Whether a write that failed with a 503 may have been stored all the same.
@@ -65,6 +68,28 @@ codes! {
 pub enum Accepted {
     No,
     Unknown,
+}
+
+const UNCHANGED: &str = "Nothing was changed. Try again when it is back.";
+const MAY_BE_STORED: &str = "The write may have been stored. Check when it is back, or repeat the \
+                             request with the same Idempotency-Key.";
+
+impl Accepted {
+    /// What a client should make of it.
+    pub fn remedy(self) -> &'static str {
+        match self {
+            Self::No => UNCHANGED,
+            Self::Unknown => MAY_BE_STORED,
+        }
+    }
+}
+
+/// Why there is certainly no such session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Absence {
+    /// There is no trace of it.
+    Unknown,
+    Deleted,
 }
 
 /// A failed request.
@@ -81,6 +106,10 @@ pub struct Error {
     pub accepted: Option<Accepted>,
     /// The session or job that a write of unknown fate would have created.
     pub id: Option<Box<SessionId>>,
+    /// With [`Code::NotOwner`], which the router never passes on: whose the session seems to be.
+    pub place: Option<Box<Place>>,
+    /// Set if it is the session itself that is missing.
+    pub absence: Option<Absence>,
 }
 
 impl Error {
@@ -92,6 +121,8 @@ impl Error {
             node: None,
             accepted: None,
             id: None,
+            place: None,
+            absence: None,
         }
     }
 
@@ -110,13 +141,7 @@ impl Error {
 
     /// `node` could not serve because it `cause`, as in "is shutting down".
     pub fn unavailable(node: &NodeName, accepted: Accepted, cause: &str) -> Self {
-        let remedy = match accepted {
-            Accepted::No => "Nothing was changed. Try again when it is back.",
-            Accepted::Unknown => {
-                "The write may have been stored. Check when it is back, or repeat the request \
-                 with the same Idempotency-Key."
-            }
-        };
+        let remedy = accepted.remedy();
         Self {
             node: Some(node.clone()),
             accepted: Some(accepted),
@@ -125,6 +150,26 @@ impl Error {
                 format!("Node {node} {cause}. {remedy}"),
             )
         }
+    }
+
+    /// `node` may not run a session because it `cause`. Nothing was changed, so the router tries again.
+    pub fn not_owner(node: &NodeName, place: Place, cause: &str) -> Self {
+        let detail = format!("Node {node} {cause}. Nothing was changed. Try again shortly.");
+        Self {
+            node: Some(node.clone()),
+            accepted: Some(Accepted::No),
+            place: Some(Box::new(place)),
+            ..Self::new(Code::NotOwner, detail)
+        }
+    }
+
+    /// The same error, from a step that changes nothing a client can see, whatever became of it.
+    pub fn not_accepted(mut self) -> Self {
+        if self.accepted == Some(Accepted::Unknown) {
+            self.accepted = Some(Accepted::No);
+            self.detail = self.detail.replace(MAY_BE_STORED, UNCHANGED);
+        }
+        self
     }
 
     /// Explains why `node` could not make a call to session `id`.
@@ -139,6 +184,9 @@ impl Error {
                     &format!("is no longer configured with the session's handler, {handler:?}"),
                 )
             },
+            CallError::NotOwner => {
+                Self::not_owner(node, Place::home(id), "does not run the session just now")
+            }
             CallError::Closing => Self::unavailable(node, Accepted::No, "is shutting down"),
             CallError::Overloaded => Self::new(
                 Code::Overloaded,
@@ -159,6 +207,11 @@ impl Error {
 
     /// Explains why session `id` refused a request.
     pub fn refused(refusal: Refusal, id: &SessionId) -> Self {
+        let absence = match refusal {
+            Refusal::NoSession => Some(Absence::Unknown),
+            Refusal::Deleted => Some(Absence::Deleted),
+            _ => None,
+        };
         let (code, detail) = match (refusal, id.kind()) {
             (Refusal::Storage(error), _) => return error.into(),
             (Refusal::NoSession, Kind::Session) => (
@@ -219,7 +272,10 @@ impl Error {
                     .to_owned(),
             ),
         };
-        Self::new(code, detail)
+        Self {
+            absence,
+            ..Self::new(code, detail)
+        }
     }
 }
 

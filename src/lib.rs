@@ -8,20 +8,24 @@
 
 pub mod client;
 
+mod backup;
 mod budget;
 mod cli;
 mod cluster;
 mod codec;
 mod config;
+mod directory;
 mod embed;
 mod environment;
 mod error;
 mod handlers;
+mod handover;
 mod host;
 mod http;
 mod node;
 mod outbound;
 mod protocol;
+mod replication;
 mod service;
 mod store;
 mod workspace;

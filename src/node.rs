@@ -5,10 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use onelane_actors::id::IdSource;
 use onelane_actors::runtime::{Sessions, Setup};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
@@ -18,18 +20,22 @@ use crate::cluster::admission;
 use crate::cluster::gossip::{self, Gossip};
 use crate::cluster::listener::Listener;
 use crate::cluster::membership::{Member, Membership, Profile};
+use crate::cluster::peers::Peers;
 use crate::cluster::placement::Rotation;
 use crate::cluster::router::Router;
 use crate::cluster::seeds::Seeds;
 use crate::cluster::transport::Transport;
 use crate::config::NodeConfig;
+use crate::directory::{Directory, tables};
 use crate::environment::Environment;
 use crate::handlers::{Catalog, Handlers};
 use crate::http::Server;
+use crate::replication::{Courier, Custody};
 use crate::service::Service;
 use crate::store::Store;
 
 const GENERATION_RECORD: &str = "generation";
+const EVENT_READS: usize = 3;
 const GOSSIP_INBOX: usize = 256;
 /// What a shutdown allows, beyond its grace period, for stopping attempts and storing their ends.
 const STOP_ALLOWANCE: Duration = Duration::from_secs(10);
@@ -55,45 +61,69 @@ impl Core {
         let address = advertised_address(&config, &environment).await?;
         let store = Store::start(environment.engine, config.limits.min_free_disk);
         let catalog = Catalog::new(&handlers);
+        let profile = Profile {
+            instance: environment.instance,
+            http,
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            handlers: catalog.names().map(str::to_owned).collect(),
+            seeded: !config.seeds.is_empty(),
+            ..Profile::default()
+        };
         let me = Member {
             address,
             generation: next_generation(&store, clock.now().0).await?,
-            profile: Arc::new(Profile {
-                instance: environment.instance,
-                http,
-                version: env!("CARGO_PKG_VERSION").to_owned(),
-                handlers: catalog.names().map(str::to_owned).collect(),
-                draining: false,
-            }),
+            profile: Arc::new(profile.clone()),
             alive: true,
             last_seen: clock.now(),
         };
+        store.finish_installs().await?;
         let mut members = gossip::remembered(&store)?;
         members.insert(config.name.clone(), me);
+        let peers = Arc::new(Peers {
+            name: config.name.clone(),
+            instance: environment.instance,
+            transport: Arc::new(Transport::new(
+                environment.socket,
+                config.secret.as_ref(),
+                &config.name,
+            )?),
+            membership: Membership::new(members),
+            roster: watch::Sender::new(Arc::new(store.read(tables::roster)?)),
+            profile: watch::Sender::new(profile),
+        });
+        let directory = Arc::new(Directory::open(peers.clone(), store.clone())?);
+        let courier = Courier {
+            peers: peers.clone(),
+            store: store.clone(),
+        };
+        let custody = Arc::new(Custody::new(courier, directory.clone(), config.copies));
         let sessions = Sessions::start(Setup {
-            storage: Arc::new(store.clone()),
+            storage: custody.clone(),
             workspaces: environment.files.clone(),
             clock: clock.clone(),
             handlers: handlers.into_runners(),
             limits: config.limits.session.clone(),
         });
-        let transport = Transport::new(environment.socket, config.secret.as_ref(), &config.name)?;
         let budget = || Budget::new(config.limits.body_memory / 3);
         let router = Arc::new(Router {
-            transport: Arc::new(transport),
-            membership: Membership::new(members),
+            peers: peers.clone(),
+            directory,
             ids: IdSource::default(),
             rotation: Rotation::load(&store)?,
+            drain_obstacle: Default::default(),
             admitted: CancellationToken::new(),
             service: Service {
                 name: config.name,
                 sessions: sessions.await,
-                store,
+                store: store.clone(),
+                custody,
+                uploads: Default::default(),
                 files: environment.files,
                 clock: environment.clock,
                 catalog,
                 limits: config.limits.clone(),
                 outgoing: budget(),
+                event_reads: Semaphore::new(EVENT_READS),
                 stopping: CancellationToken::new(),
             },
         });
@@ -111,25 +141,23 @@ impl Core {
             resolver: environment.resolver,
             own: address,
         };
-        if let Err(refusal) = admission::check_name(&router, &seeds).await {
-            router.transport.close().await;
-            router.service.store.close().await;
+        if let Err(refusal) = admission::check(&peers, &store, &seeds).await {
+            peers.transport.close().await;
+            store.close().await;
             return Err(refusal);
         }
+        router.service.custody.shipper.arrange();
+        router.resume_departures()?;
         router.admitted.cancel();
-        let gossip = Arc::new(Gossip::start(router.clone(), seeds, inbox).await?);
+        let gossip = Arc::new(Gossip::start(peers, seeds.clone(), store, clock, inbox).await?);
         let server = Server::new(router.clone(), config.token, budget());
-
         let (watched, health) = (gossip.clone(), server.health());
         tasks.spawn(async move { health.fail(format!("{:#}", watched.run().await)) });
-        let (store, health) = (router.service.store.clone(), server.health());
-        tasks.spawn(async move {
-            health.fail(format!("the store has stopped: {}", store.failed().await));
-        });
-        let keeper = router.clone();
-        tasks.spawn(async move {
-            tokio::join!(keeper.service.resume_sessions(), keeper.service.keep_tidy());
-        });
+        let (watched, health) = (router.clone(), server.health());
+        tasks.spawn(
+            async move { health.fail(format!("{:#}", vital_duties(&watched, &seeds).await)) },
+        );
+        start_chores(&router, &mut tasks);
         Ok(Self {
             router,
             gossip,
@@ -141,7 +169,7 @@ impl Core {
 
     /// The address at which peers reach this node.
     pub fn peer_address(&self) -> SocketAddr {
-        self.router.me().address
+        self.router.peers.me().address
     }
 
     /// Returns a function that serves HTTP on a connection, in a task of its own.
@@ -170,7 +198,9 @@ impl Core {
             }
         };
         service.sessions.close();
-        self.gossip.announce_draining().await;
+        self.router
+            .peers
+            .amend_profile(|profile| profile.draining = true);
         tokio::select! {
             () = service.sessions.quiet() => {}
             () = grace_over => {}
@@ -186,8 +216,54 @@ impl Core {
         self.server.close().await;
         self.tasks.shutdown().await;
         self.gossip.stop();
-        self.router.transport.close().await;
+        let _ = timeout(STOP_ALLOWANCE, self.router.directory.stop()).await;
+        self.router.peers.transport.close().await;
         let _ = timeout(STOP_ALLOWANCE, service.store.close()).await;
+    }
+}
+
+/// Returns, with the reason, only if the node must stop.
+async fn vital_duties(router: &Router, seeds: &Seeds) -> anyhow::Error {
+    let store = &router.service.store;
+    tokio::select! {
+        biased;
+        error = store.failed() => anyhow!("the store has stopped: {error}"),
+        error = admission::await_removal(&router.peers, store) => error,
+        error = router.directory.keep_seated(seeds) => error,
+    }
+}
+
+/// What a node does for as long as it runs, without being asked.
+fn start_chores(router: &Arc<Router>, tasks: &mut JoinSet<()>) {
+    type Chore = fn(&Arc<Router>) -> BoxFuture<'_, ()>;
+    let chores: [Chore; _] = [
+        |router| router.service.follow_custody().boxed(),
+        |router| router.service.keep_tidy().boxed(),
+        |router| router.directory.manage_voters().boxed(),
+        |router| router.service.custody.shipper.run().boxed(),
+        |router| {
+            router
+                .service
+                .custody
+                .shipper
+                .keep_copy_set(&router.directory)
+                .boxed()
+        },
+        |router| {
+            router
+                .service
+                .custody
+                .keep_shelf_tidy(&*router.service.files)
+                .boxed()
+        },
+        |router| router.watch_owners().boxed(),
+        |router| router.watch_estates().boxed(),
+        |router| router.inherit().boxed(),
+        |router| router.keep_drained().boxed(),
+    ];
+    for chore in chores {
+        let router = router.clone();
+        tasks.spawn(async move { chore(&router).await });
     }
 }
 

@@ -4,14 +4,15 @@
 //! Peers exchange them as bincode, which is not self-describing. Add enum variants only at the
 //! end; any other change needs a new [`ALPN`].
 
-use std::net::SocketAddr;
+use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt};
 use onelane_actors::id::{Kind, NodeName, SessionId};
-use onelane_actors::log::{Failure, RequestKey};
+use onelane_actors::log::{Arrival, Failure, RequestKey};
 use onelane_actors::machine::Submission;
 use onelane_actors::records::{Head, Message, Status, Version};
 use onelane_actors::units::{Epoch, Seq, Timestamp};
@@ -19,7 +20,10 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use crate::cluster::admission::{Applicant, Standing};
+use crate::directory::{self, Group};
 use crate::error::{Code, Error, Result};
+use crate::replication::{self, Holding, Inventory, Opening, Verdict};
 
 /// Names the peer protocol and its version in the TLS handshake.
 pub const ALPN: &[u8] = b"onelane/1";
@@ -29,17 +33,17 @@ pub const INLINE_LIMIT: u64 = 64 << 10;
 /// Bytes that flow in constant memory. An error means that they were cut short.
 pub type ByteStream = BoxStream<'static, Result<Bytes>>;
 
-/// The stream that follows a request or a response.
-#[derive(Default)]
-pub struct Payload(Mutex<Option<ByteStream>>);
+/// The stream that follows a request or a response. Clones share it, and it can be taken once.
+#[derive(Clone, Default)]
+pub struct Payload(Arc<Mutex<Option<ByteStream>>>);
 
 impl Payload {
     pub fn new(bytes: impl Stream<Item = Result<Bytes>> + Send + 'static) -> Self {
-        Self(Mutex::new(Some(bytes.boxed())))
+        Self(Arc::new(Mutex::new(Some(bytes.boxed()))))
     }
 
     pub fn take(&mut self) -> ByteStream {
-        let bytes = self.0.get_mut().take();
+        let bytes = self.0.lock().take();
         bytes.unwrap_or_else(|| stream::empty().boxed())
     }
 }
@@ -48,23 +52,38 @@ impl Payload {
 pub enum Request {
     /// Who are you, and will you take work?
     Probe,
-    /// A node is starting at `address`. Do you know a live one with its name?
-    Joining { name: NodeName, address: SocketAddr },
+    /// Do you know of a reason why this node may not serve?
+    Joining(Applicant),
     /// One page of the node's sessions or jobs.
     List(Listing),
     /// An operation on a session that the node owns.
     Session(SessionId, Operation),
+    /// A read from the node's copy of a session.
+    Copy(SessionId, Operation),
+    Directory(Group, directory::Call),
+    Copies(replication::Call),
+    Open(Opening),
+    /// The workspace of a session that is being moved to the node, packed, if it has one.
+    Workspace {
+        id: SessionId,
+        exists: bool,
+        #[serde(skip)]
+        data: Payload,
+    },
+    /// How far is your drain?
+    Census,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub enum Operation {
     Create(Box<NewSession>),
     Get,
-    Retitle(Option<String>),
+    Move(NodeName),
     GetMetadata,
     SetMetadata {
         document: Bytes,
-        expected: Option<Vec<Version>>,
+        /// Each with the session that it is a version of.
+        expected: Option<Vec<(Uuid, Version)>>,
         key: Option<RequestKey>,
     },
     GetState,
@@ -113,16 +132,13 @@ pub enum Operation {
     DeleteFile(String),
 }
 
-impl Request {
-    /// Whether it changes anything. A write is sent to a peer at most once.
+impl Operation {
+    /// Whether it changes anything.
     pub fn is_write(&self) -> bool {
         use Operation::*;
-        let Self::Session(_, operation) = self else {
-            return false;
-        };
-        match operation {
+        match self {
             Create(_)
-            | Retitle(_)
+            | Move(_)
             | SetMetadata { .. }
             | Delete
             | Submit { .. }
@@ -143,9 +159,46 @@ impl Request {
         }
     }
 
+    /// Copies have no workspace.
+    pub fn works_on_copy(&self) -> bool {
+        !self.is_write() && !matches!(self, Self::ListFiles { .. } | Self::GetFile { .. })
+    }
+
+    /// Whether it can be sent again, which an upload that has begun to flow cannot.
+    pub fn is_whole(&self) -> bool {
+        !matches!(self, Self::PutFile { data, .. } if data.0.lock().is_none())
+    }
+
+    /// Takes up to `spent` off its wait, and returns how much that was.
+    pub fn shorten_wait(&mut self, spent: Duration) -> Duration {
+        let (Self::GetMessage { wait, .. } | Self::Events { wait, .. }) = self else {
+            return Duration::ZERO;
+        };
+        let spent = spent.min(*wait);
+        *wait -= spent;
+        spent
+    }
+}
+
+impl Request {
+    /// Whether it changes anything. A write is sent to a peer at most once.
+    pub fn is_write(&self) -> bool {
+        match self {
+            Self::Session(_, operation) => operation.is_write(),
+            Self::Directory(_, call) => matches!(
+                call,
+                directory::Call::Propose(_) | directory::Call::Relay(_)
+            ),
+            Self::Workspace { .. } => true,
+            _ => false,
+        }
+    }
+
     pub fn payload(&mut self) -> Option<&mut Payload> {
         match self {
-            Self::Session(_, Operation::PutFile { data, .. }) => Some(data),
+            Self::Session(_, Operation::PutFile { data, .. }) | Self::Workspace { data, .. } => {
+                Some(data)
+            }
             _ => None,
         }
     }
@@ -171,6 +224,8 @@ pub struct Listing {
     pub status: Option<Status>,
     /// Only what was created at or after this time.
     pub since: Option<Timestamp>,
+    /// List the copies of these nodes' sessions, instead of the node's own.
+    pub copies_of: BTreeSet<NodeName>,
 }
 
 /// One range of a file, as HTTP states it.
@@ -214,7 +269,7 @@ macro_rules! responses {
 responses! {
     Done(()),
     Presence(Presence),
-    Namesake(Namesake),
+    Standing(Standing),
     Listed(Listed),
     Session(Box<SessionView>),
     Metadata(Metadata),
@@ -227,6 +282,13 @@ responses! {
     Files(Page<FileInfo, String>),
     Uploaded(Uploaded),
     Download(Download),
+    Created(Created),
+    Directory(directory::Answer),
+    Silence(Duration),
+    Holdings(Vec<Option<Holding>>),
+    Inventory(Inventory),
+    Verdicts(Vec<Verdict>),
+    Census(Census),
 }
 
 impl Response {
@@ -245,13 +307,17 @@ pub struct Presence {
     pub name: NodeName,
     pub instance: u64,
     pub generation: u64,
-    /// False while it shuts down or its disk is nearly full.
+    /// False while it is drained or shut down, or its disk is nearly full.
     pub takes_work: bool,
 }
 
-/// Where a live node with the name that was asked about is.
-#[derive(Serialize, Deserialize)]
-pub struct Namesake(pub Option<SocketAddr>);
+#[derive(Default, Serialize, Deserialize)]
+pub struct Census {
+    /// The sessions and jobs that the node still owns.
+    pub remaining: u64,
+    /// Why the last one that could not be moved stayed.
+    pub obstacle: Option<String>,
+}
 
 #[derive(Serialize, Deserialize)]
 pub struct Page<T, Cursor> {
@@ -265,6 +331,8 @@ pub struct Listed {
     pub page: Page<ListItem, Uuid>,
     /// How many jobs the node holds, whatever the filter. Sessions are not counted.
     pub count: Option<u64>,
+    /// Some of the node's sessions are left out, because it may not run them just now.
+    pub partial: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -280,16 +348,36 @@ impl ListItem {
             Self::Job(job) => &job.session,
         }
     }
+
+    pub fn is_stale(&self) -> bool {
+        match self {
+            Self::Session(session) => session.stale,
+            Self::Job(job) => job.stale,
+        }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct SessionView {
+    /// With its current title.
     pub head: Head,
     pub metadata: Option<Bytes>,
+    pub name_taken: bool,
+    /// How many nodes are known to hold it.
+    pub copies: u32,
+    pub stale: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Created {
+    pub session: Box<SessionView>,
+    /// False if it was there already.
+    pub is_new: bool,
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct Metadata {
+    pub session: Uuid,
     pub document: Option<Bytes>,
     pub version: Version,
     pub replayed: bool,
@@ -305,6 +393,7 @@ pub struct MessageView {
     /// Present up to [`INLINE_LIMIT`].
     pub body: Option<Bytes>,
     pub result: Option<Bytes>,
+    pub stale: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -354,9 +443,16 @@ pub enum Happening {
     Output(Bytes),
     Progress(String),
     Requeued(Option<Failure>, Option<Timestamp>),
-    Completed { result_size: u64 },
+    Completed {
+        result_size: u64,
+    },
     Failed(Failure),
     Cancelled,
+    Moved {
+        from: NodeName,
+        to: NodeName,
+        arrival: Arrival,
+    },
 }
 
 /// A regular file in a workspace.

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use tokio_util::sync::CancellationToken;
 
 use crate::id::{NodeName, SessionId};
 use crate::log::{ErrorCode, Failure};
@@ -51,9 +52,16 @@ pub struct Attempt {
     pub(crate) state: Bytes,
     pub(crate) output: Arc<Output>,
     pub(crate) workspaces: Arc<dyn Workspaces>,
+    pub(crate) abandoned: CancellationToken,
 }
 
 impl Attempt {
+    /// Resolves if the session may be about to run elsewhere, so that there is no time for grace.
+    #[doc(hidden)]
+    pub async fn abandoned(&self) {
+        self.abandoned.cancelled().await;
+    }
+
     /// The session's id.
     pub fn session(&self) -> String {
         self.id.to_string()

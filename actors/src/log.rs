@@ -11,7 +11,7 @@ use bytes::Bytes;
 use ring::digest;
 use serde::{Deserialize, Serialize};
 
-use crate::id::SessionId;
+use crate::id::{NodeName, SessionId};
 use crate::policy::OnOwnerLoss;
 use crate::units::{Epoch, Seq, Timestamp};
 
@@ -77,8 +77,13 @@ pub enum Event {
         key: Option<RequestKey>,
         document: Bytes,
     },
-    /// The title changed.
-    Retitled { title: Option<String> },
+    /// The first entry of a new owner. `front` was the oldest unfinished message, or the next.
+    Moved {
+        front: Seq,
+        from: NodeName,
+        to: NodeName,
+        arrival: Arrival,
+    },
     /// A client changed the workspace, which postpones idle expiry.
     Touched,
     /// Retention dropped the messages before `first_seq`.
@@ -102,11 +107,32 @@ impl Event {
             | Self::Cancelled { seq, .. } => Some(*seq),
             Self::Created(_)
             | Self::MetadataSet { .. }
-            | Self::Retitled { .. }
+            | Self::Moved { .. }
             | Self::Touched
             | Self::Pruned { .. }
             | Self::Deleted => None,
         }
+    }
+}
+
+/// How a session came to an owner other than the one that it began with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Arrival {
+    /// Its owner handed it over, with its workspace.
+    Move,
+    /// Its owner fell silent, and its handler had opted in.
+    Failover,
+    /// Its owner was removed from the cluster.
+    Removal,
+    /// Its owner was restored from a backup.
+    Restore,
+}
+
+impl Arrival {
+    /// Whether the session starts over with an empty workspace.
+    pub fn loses_workspace(self) -> bool {
+        matches!(self, Self::Failover | Self::Removal)
     }
 }
 

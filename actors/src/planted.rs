@@ -12,6 +12,10 @@ pub enum Bug {
     StartEarly,
     /// After a restart, leave the message that was running as it is.
     ForgetRunning,
+    /// Take a session over from the heir's own copy, while its old owner may still write.
+    SkipFence,
+    /// Acknowledge a write to a failover session once the owner alone has it.
+    AckWithoutMajority,
 }
 
 #[cfg(feature = "planted-bugs")]

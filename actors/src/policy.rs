@@ -24,6 +24,8 @@ pub enum OnOwnerLoss {
     /// It waits for the owner to come back.
     #[default]
     Wait,
+    /// Another node takes it over from its copies. Its workspace is scratch space.
+    Failover,
 }
 
 /// How a handler's messages are run. Start from `Policy::default()` and set fields.

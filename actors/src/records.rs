@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::id::{NodeName, SessionId};
-use crate::log::{Backoff, Digest, Envelope, Failure};
+use crate::log::{Arrival, Backoff, Digest, Envelope, Failure};
 use crate::policy::OnOwnerLoss;
 use crate::units::{Epoch, LogIndex, Seq, Timestamp};
 
@@ -17,7 +17,7 @@ pub struct Head {
     pub id: SessionId,
     /// The client's own key for it.
     pub name: Option<Arc<str>>,
-    /// Text for people.
+    /// The title that it was created with.
     pub title: Option<Arc<str>>,
     /// The name of its handler.
     pub handler: Arc<str>,
@@ -47,8 +47,47 @@ pub struct Head {
     pub updated_at: Timestamp,
     /// Whether only a tombstone is left.
     pub deleted: bool,
+    /// Whether some change of owner has left its workspace behind.
+    pub workspace_lost: bool,
     /// When the owner has arranged to look at retention. It is not part of the fold.
     pub alarm: Option<Timestamp>,
+}
+
+impl Head {
+    /// Its newest entry. Of two logs of a session, the one with the higher version is the better.
+    pub fn version(&self) -> Version {
+        Version {
+            epoch: self.epoch,
+            index: self.last_index,
+        }
+    }
+
+    /// Whether another node takes the session over when its owner is lost.
+    pub fn fails_over(&self) -> bool {
+        self.on_owner_loss == OnOwnerLoss::Failover
+    }
+}
+
+/// Whose a session is.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Place {
+    /// The one node that may append to its log.
+    pub owner: NodeName,
+    /// Raised by every change of owner.
+    pub epoch: Epoch,
+    /// `None` while it is where it was created.
+    pub arrival: Option<Arrival>,
+}
+
+impl Place {
+    /// Where a session is until the cluster agrees on another place.
+    pub fn home(id: &SessionId) -> Self {
+        Self {
+            owner: id.home().clone(),
+            epoch: Epoch::FIRST,
+            arrival: None,
+        }
+    }
 }
 
 /// Names one log entry for ever: an index may be reused by a later owner, but not in one epoch.

@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use crate::id::SessionId;
 use crate::log::{Digest, Entry};
-use crate::records::{Head, KeyRecord, Message};
+use crate::records::{Head, KeyRecord, Message, Place, Version};
 use crate::units::{LogIndex, Seq, Timestamp};
 
 /// The store could not be read or written.
@@ -46,20 +46,48 @@ pub enum Change {
 
 /// Point reads of small records. They show only what has been synced.
 pub trait Records: Send + Sync {
-    /// A session's head, or its tombstone.
-    fn head(&self, id: &SessionId) -> Result<Option<Head>, StorageError>;
     /// A message's record.
     fn message(&self, id: &SessionId, seq: Seq) -> Result<Option<Message>, StorageError>;
     /// What an idempotency key was used for. The record may have expired.
     fn key(&self, id: &SessionId, key: &Digest) -> Result<Option<KeyRecord>, StorageError>;
 }
 
-/// Called once a commit is synced, or has failed.
+/// A node's right to run a session.
+#[derive(Clone, Debug)]
+pub struct Claim {
+    /// What the cluster has agreed.
+    pub place: Place,
+    /// The session's head or tombstone, if it exists.
+    pub head: Option<Head>,
+    /// The [tenure](Storage::tenure) in which the head was read.
+    pub tenure: Option<u64>,
+}
+
+/// What a commit builds on.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Basis {
+    /// Where the session's last commit left its log.
+    pub version: Option<Version>,
+    /// The [tenure](Storage::tenure) in which its actor woke.
+    pub tenure: Option<u64>,
+}
+
+/// Called once a commit is synced on enough nodes, or has failed.
 pub type OnStored = Box<dyn FnOnce(Result<(), StorageError>) + Send>;
 
 /// A durable store of sessions.
 #[async_trait]
 pub trait Storage: Records + 'static {
+    /// `None` if this node may not run the session now.
+    fn claim(&self, id: &SessionId) -> Result<Option<Claim>, StorageError>;
+
+    /// Numbers the unbroken stretch for which this node has held the lease on its failover
+    /// sessions. `None` while it does not hold it.
+    fn tenure(&self) -> Option<u64>;
+
+    /// Whether sessions may be created here.
+    fn takes_sessions(&self) -> bool;
+
     /// A message's body and the session's state.
     async fn input(
         &self,
@@ -69,8 +97,9 @@ pub trait Storage: Records + 'static {
 
     /// Queues `changes` as one atomic write, without blocking.
     ///
-    /// Commits are synced in the order they were queued. After one has failed, all later ones do.
-    fn commit(&self, id: &SessionId, changes: Vec<Change>, done: OnStored);
+    /// A session's commits are synced in the order they were queued. After one has failed, all
+    /// later ones on the same basis do.
+    fn commit(&self, id: &SessionId, basis: Basis, changes: Vec<Change>, done: OnStored);
 }
 
 /// Each session's directory.

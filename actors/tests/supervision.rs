@@ -14,9 +14,11 @@ use onelane_actors::id::{IdSource, Kind, SessionId};
 use onelane_actors::log::{Creation, Digest, RequestKey};
 use onelane_actors::machine::Submission;
 use onelane_actors::policy::{Limits, Policy};
-use onelane_actors::records::{Head, KeyRecord, Message, Status};
+use onelane_actors::records::{Head, KeyRecord, Message, Place, Status};
 use onelane_actors::runtime::{CallError, Runner, Sessions, Setup};
-use onelane_actors::storage::{Change, OnStored, Records, Storage, StorageError, Workspaces};
+use onelane_actors::storage::{
+    Basis, Change, Claim, OnStored, Records, Storage, StorageError, Workspaces,
+};
 use onelane_actors::units::{Clock, Seq, Timestamp};
 use parking_lot::Mutex;
 use tokio::time::sleep;
@@ -32,9 +34,6 @@ struct World {
 }
 
 impl Records for World {
-    fn head(&self, _: &SessionId) -> Result<Option<Head>, StorageError> {
-        Ok(self.head.lock().clone())
-    }
     fn message(&self, _: &SessionId, seq: Seq) -> Result<Option<Message>, StorageError> {
         Ok(self.messages.lock().get(&seq).cloned())
     }
@@ -48,7 +47,21 @@ impl Storage for World {
     async fn input(&self, _: &SessionId, _: &Message) -> Result<(Bytes, Bytes), StorageError> {
         Ok(Default::default())
     }
-    fn commit(&self, _: &SessionId, changes: Vec<Change>, done: OnStored) {
+    fn claim(&self, id: &SessionId) -> Result<Option<Claim>, StorageError> {
+        let (place, head) = (Place::home(id), self.head.lock().clone());
+        Ok(Some(Claim {
+            place,
+            head,
+            tenure: None,
+        }))
+    }
+    fn tenure(&self) -> Option<u64> {
+        None
+    }
+    fn takes_sessions(&self) -> bool {
+        true
+    }
+    fn commit(&self, _: &SessionId, _: Basis, changes: Vec<Change>, done: OnStored) {
         for change in changes {
             match change {
                 Change::Head(head) => *self.head.lock() = Some(head),
@@ -111,7 +124,7 @@ async fn start() -> (Arc<World>, Sessions, SessionId) {
         on_owner_loss: Default::default(),
         metadata: None,
     };
-    sessions.create(creation).await.unwrap();
+    sessions.create(&id, Some(creation)).await.unwrap();
     (world, sessions, id)
 }
 
@@ -157,4 +170,23 @@ async fn a_panic_in_an_actor_costs_the_running_attempt_only() {
     let outcomes = Vec::from_iter(outcomes.map(|message| (message.status, message.attempts)));
     assert_eq!(outcomes, [(Status::Completed, 2), (Status::Completed, 1)]);
     assert_eq!(world.runs.load(Ordering::SeqCst), 3);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_hold_lets_the_running_attempt_finish_and_keeps_the_next_from_starting() {
+    let (world, sessions, id) = start().await;
+    for _ in 0..2 {
+        sessions
+            .submit(&id, None, Submission::default())
+            .await
+            .unwrap();
+    }
+    let hold = sessions.hold(&id);
+    hold.at_rest().await.unwrap();
+    assert_eq!(world.messages.lock()[&Seq(1)].status, Status::Completed);
+    sleep(Duration::from_secs(600)).await;
+    assert_eq!(world.runs.load(Ordering::SeqCst), 1);
+    drop(hold);
+    sleep(Duration::from_secs(61)).await;
+    assert_eq!(world.messages.lock()[&Seq(2)].status, Status::Completed);
 }

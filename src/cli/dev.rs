@@ -249,16 +249,14 @@ fn print_welcome(nodes: &[DevNode], data: &Path, is_scratch: bool, has_token: bo
     };
     writeln!(
         out,
-        "Create a session on one node, and talk to it through another:\n"
+        "Create a session with its first message, and go on through another node:\n"
     )?;
-    writeln!(
-        out,
-        "  id=$({curl} -X POST http://{first}/sessions | cut -d'\"' -f4)"
-    )?;
-    writeln!(
-        out,
-        "  {curl} \"http://{last}/sessions/$id/messages?wait=30s\" -d hello"
-    )?;
+    for (node, text) in [(first, "hello"), (last, "again")] {
+        writeln!(
+            out,
+            "  {curl} \"http://{node}/sessions/demo/messages?wait=30s\" -d {text}"
+        )?;
+    }
     writeln!(out, "\nCtrl-C stops it.")?;
     Ok(out.flush()?)
 }

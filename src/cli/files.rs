@@ -1,10 +1,12 @@
 //! `onelane files`
 
+use std::fs::Permissions;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
+use tempfile::TempPath;
 
 use super::inspect::{Paging, print_page};
 use super::remote::Remote;
@@ -91,30 +93,61 @@ impl Files {
     }
 }
 
-/// A download that fails leaves what was there before.
 async fn save(client: &Client, session: &str, path: &str, mut target: PathBuf) -> Result<()> {
     if target.is_dir() {
         target.push(path.rsplit('/').next().unwrap_or_default());
     }
-    let cannot_write = || format!("cannot write {}", target.display());
-    if target.exists() && !target.is_file() {
-        // A device or a pipe, which must not be replaced.
-        let mut device = tokio::fs::File::create(&target)
-            .await
-            .with_context(cannot_write)?;
-        return Ok(client
-            .download(session, path, &mut device)
-            .await
-            .map(drop)?);
+    let mut saving = Saving::begin(&target, 0o666).await?;
+    client.download(session, path, &mut saving.file).await?;
+    saving.finish().await
+}
+
+/// A file that takes its place only once it is whole, so a failure leaves what was there before.
+pub struct Saving<'a> {
+    pub file: tokio::fs::File,
+    staged: Option<TempPath>,
+    target: &'a Path,
+}
+
+fn cannot_write(target: &Path) -> String {
+    format!("cannot write {}", target.display())
+}
+
+impl<'a> Saving<'a> {
+    pub async fn begin(target: &'a Path, mode: u32) -> Result<Self> {
+        if target.exists() && !target.is_file() {
+            // A device or a pipe, which must not be replaced.
+            let file = tokio::fs::File::create(target)
+                .await
+                .with_context(|| cannot_write(target))?;
+            return Ok(Self {
+                file,
+                staged: None,
+                target,
+            });
+        }
+        let directory = target.parent().unwrap_or(Path::new("")).join(".");
+        let staged = tempfile::Builder::new()
+            .permissions(Permissions::from_mode(mode))
+            .tempfile_in(directory);
+        let (file, staged) = staged.with_context(|| cannot_write(target))?.into_parts();
+        Ok(Self {
+            file: file.into(),
+            staged: Some(staged),
+            target,
+        })
     }
-    let directory = target.parent().unwrap_or(Path::new(""));
-    let mode = std::fs::Permissions::from_mode(0o666);
-    let staged = tempfile::Builder::new()
-        .permissions(mode)
-        .tempfile_in(directory.join("."));
-    let (file, staged) = staged.with_context(cannot_write)?.into_parts();
-    client
-        .download(session, path, &mut tokio::fs::File::from_std(file))
-        .await?;
-    staged.persist(&target).with_context(cannot_write)
+
+    pub async fn finish(self) -> Result<()> {
+        let Some(staged) = self.staged else {
+            return Ok(());
+        };
+        self.file
+            .sync_all()
+            .await
+            .with_context(|| cannot_write(self.target))?;
+        staged
+            .persist(self.target)
+            .with_context(|| cannot_write(self.target))
+    }
 }

@@ -1,4 +1,4 @@
-//! `onelane sessions`, `onelane jobs` and `onelane nodes`
+//! `onelane sessions` and `onelane jobs`
 
 use std::io::Write;
 
@@ -60,7 +60,7 @@ pub fn print_page<T: Serialize, const N: usize>(
     remote.print(page, |page| table(header, page.items.iter().map(row)))?;
     for node in page.nodes.iter().filter(|node| !node.reachable) {
         note(format_args!(
-            "node {} did not answer, so its share is missing",
+            "node {} did not answer, so its share comes from copies, or is missing",
             node.name
         ));
     }
@@ -127,6 +127,9 @@ enum SessionAction {
     List(SessionFilter),
     /// Create a session, and print its id
     Create {
+        /// A key of your own; if a session has it already, that one's id is printed
+        #[arg(long)]
+        name: Option<String>,
         /// Text for people
         #[arg(long)]
         title: Option<String>,
@@ -156,6 +159,8 @@ enum SessionAction {
     Cancel { session: String, seq: u64 },
     /// Queue a failed or cancelled message again, and print its new seq
     Retry { session: String, seq: u64 },
+    /// Move a session to another node, once its running attempt has ended
+    Move { session: String, node: String },
     /// Change a session's title
     Rename { session: String, title: String },
     /// Delete a session, with its history and its workspace
@@ -172,14 +177,26 @@ impl Sessions {
                     owner,
                     ..paging.options()
                 };
-                let header = ["ID", "OWNER", "HANDLER", "PENDING", "UPDATED", "TITLE"];
+                let header = [
+                    "ID", "NAME", "OWNER", "HANDLER", "PENDING", "UPDATED", "TITLE",
+                ];
                 print_page(remote, &client.sessions(&options).await?, header, |s| {
-                    let (pending, title) = (s.pending.to_string(), excerpt(s.title.as_deref()));
-                    [&s.id, &s.owner, &s.handler, &pending, &s.updated_at, &title]
-                        .map(String::clone)
+                    let (name, title) = (excerpt(s.name.as_deref()), excerpt(s.title.as_deref()));
+                    let owner = format!("{}{}", s.owner, if s.stale { " (stale)" } else { "" });
+                    [
+                        &s.id,
+                        &name,
+                        &owner,
+                        &s.handler,
+                        &s.pending.to_string(),
+                        &s.updated_at,
+                        &title,
+                    ]
+                    .map(String::clone)
                 })
             }
             Do::Create {
+                name,
                 title,
                 handler,
                 metadata,
@@ -188,6 +205,7 @@ impl Sessions {
                 let metadata = metadata.as_deref().map(serde_json::from_str).transpose();
                 let metadata = metadata.context("--metadata is not JSON")?;
                 let new = NewSession {
+                    name,
                     title,
                     handler,
                     metadata,
@@ -224,6 +242,9 @@ impl Sessions {
             }
             Do::Rename { session, title } => {
                 remote.print(&client.rename_session(&session, &title).await?, fields)
+            }
+            Do::Move { session, node } => {
+                remote.print(&client.move_session(&session, &node).await?, fields)
             }
             Do::Delete { session } => Ok(client.delete_session(&session).await?),
         }
@@ -266,40 +287,5 @@ impl Jobs {
             JobAction::Cancel { id } => cancel(&client, remote, client.job(&id).await?).await,
             JobAction::Delete { id } => Ok(client.delete_job(&id).await?),
         }
-    }
-}
-
-#[derive(Args)]
-pub struct Nodes {
-    #[command(subcommand)]
-    action: Option<NodeAction>,
-    #[command(flatten)]
-    remote: Remote,
-}
-
-#[derive(Subcommand)]
-enum NodeAction {
-    /// List the cluster's nodes (the default)
-    List,
-}
-
-impl Nodes {
-    pub async fn run(self) -> Result<()> {
-        let NodeAction::List = self.action.unwrap_or(NodeAction::List);
-        let nodes = self.remote.client()?.nodes().await?;
-        self.remote
-            .print(&serde_json::json!({"nodes": nodes}), |_| {
-                let rows = nodes.iter().map(|n| {
-                    [
-                        &n.name,
-                        &n.status,
-                        &n.address,
-                        &n.last_seen,
-                        &n.handlers.join(","),
-                    ]
-                    .map(String::clone)
-                });
-                table(["NAME", "STATUS", "ADDRESS", "LAST SEEN", "HANDLERS"], rows)
-            })
     }
 }

@@ -1,8 +1,10 @@
 //! The `onelane` command line.
 
+mod backup;
 mod dev;
 mod files;
 mod inspect;
+mod nodes;
 mod remote;
 mod send;
 mod serve;
@@ -35,14 +37,20 @@ enum Command {
     Send(send::Send),
     /// Run a job, and stream its output
     Run(send::Run),
-    /// List, create, show and delete sessions; list, cancel and retry their messages
+    /// List, create, show, move and delete sessions; list, cancel and retry their messages
     Sessions(inspect::Sessions),
     /// List, show, cancel and delete jobs
     Jobs(inspect::Jobs),
     /// List, upload, download and delete a session's files
     Files(files::Files),
-    /// List the cluster's nodes
-    Nodes(inspect::Nodes),
+    /// List, drain and remove the cluster's nodes
+    Nodes(nodes::Nodes),
+    /// Archive a running node's sessions and workspaces
+    Backup(backup::Backup),
+    /// Fill an empty data directory from a backup
+    Restore(backup::Restore),
+    /// On a stopped node: bring back a cluster whose directory has lost its majority for good
+    Recover(backup::Recover),
 }
 
 /// The binary's `main`.
@@ -83,6 +91,9 @@ fn run() -> Result<()> {
             Command::Jobs(jobs) => jobs.run().await,
             Command::Files(files) => files.run().await,
             Command::Nodes(nodes) => nodes.run().await,
+            Command::Backup(backup) => backup.run().await,
+            Command::Restore(restore) => restore.run().await,
+            Command::Recover(recover) => recover.run().await,
         }
     });
     // A read of stdin, or a compaction, must not hold up the exit.

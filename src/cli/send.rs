@@ -19,6 +19,12 @@ struct Content {
     /// An attribute for the handler; may be repeated
     #[arg(long = "attr", value_name = "NAME=VALUE", value_parser = attribute)]
     attributes: Vec<(String, String)>,
+    /// The handler, if not the default; a session keeps the one that it was created with
+    #[arg(long, value_name = "NAME")]
+    handler: Option<String>,
+    /// An idempotency key, which makes it safe to run the same command again
+    #[arg(long)]
+    key: Option<String>,
     /// Return once it is accepted, and print how to find it
     #[arg(long)]
     no_wait: bool,
@@ -26,13 +32,10 @@ struct Content {
 
 #[derive(clap::Args)]
 pub struct Send {
-    /// The session's id, as `onelane sessions create` prints it
+    /// The session's id or name; an unknown name is created
     session: String,
     #[command(flatten)]
     content: Content,
-    /// An idempotency key, which makes it safe to run the same command again
-    #[arg(long)]
-    key: Option<String>,
     /// What to do if the session has unfinished messages
     #[arg(long, value_name = "queue|reject|interrupt", default_value = "queue", value_parser = crate::config::word::<OnBusy>)]
     on_busy: OnBusy,
@@ -44,9 +47,6 @@ pub struct Send {
 pub struct Run {
     #[command(flatten)]
     content: Content,
-    /// The handler, if not the default
-    #[arg(long, value_name = "NAME")]
-    handler: Option<String>,
     #[command(flatten)]
     remote: Remote,
 }
@@ -73,6 +73,7 @@ impl Content {
             Err(binary) => Outgoing::new(binary.into_bytes(), "application/octet-stream"),
         };
         message.content_type = self.content_type.clone().unwrap_or(message.content_type);
+        (message.handler, message.idempotency_key) = (self.handler.clone(), self.key.clone());
         message.attributes.extend(self.attributes.iter().cloned());
         Ok(message)
     }
@@ -82,7 +83,7 @@ impl Send {
     pub async fn run(self) -> Result<()> {
         let client = self.remote.client()?;
         let mut message = self.content.read()?;
-        (message.idempotency_key, message.on_busy) = (self.key, self.on_busy);
+        message.on_busy = self.on_busy;
         let accepted = client.send(&self.session, &message).await?;
         if self.content.no_wait {
             return self
@@ -101,8 +102,7 @@ impl Send {
 impl Run {
     pub async fn run(self) -> Result<()> {
         let client = self.remote.reporting_client(report_job)?;
-        let mut job = self.content.read()?;
-        job.handler = self.handler;
+        let job = self.content.read()?;
         if self.content.no_wait {
             let accepted = self.remote.client()?.submit_job(&job).await?;
             return self.remote.print(&accepted, |job| job.session.clone());

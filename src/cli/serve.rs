@@ -3,12 +3,12 @@
 use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::Mutex;
 use tracing::Level;
-use tracing_subscriber::filter::Targets;
+use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
 use crate::config::{self, Config, Settings};
@@ -39,7 +39,13 @@ pub struct Serve {
 impl Serve {
     pub async fn run(self) -> Result<()> {
         let (settings, file, unknown) = config::gather(self.settings, self.config.as_deref())?;
-        start_logging(settings.log.as_deref())?;
+        start_logging(
+            settings
+                .log
+                .clone()
+                .map(|filter| filter.0)
+                .unwrap_or_default(),
+        )?;
         for name in unknown {
             tracing::warn!("{name} is not a setting, and is ignored; see onelane serve --help");
         }
@@ -82,15 +88,11 @@ impl StopSignals {
 }
 
 /// A bare level applies to onelane; libraries speak only of errors unless they are named.
-fn start_logging(filter: Option<&str>) -> Result<()> {
-    let filter = filter.unwrap_or("info");
-    let invalid = || format!("log: {filter:?} is not a level, or a list such as info,quinn=debug");
-    let is_directive =
-        |part: &str| part.contains('=') || part.parse::<tracing::metadata::LevelFilter>().is_ok();
-    ensure!(filter.split(',').all(is_directive), invalid());
-    let wanted: Targets = filter.parse().with_context(invalid)?;
+fn start_logging(wanted: Targets) -> Result<()> {
     let targets = Targets::new()
         .with_default(Level::ERROR)
+        // It calls every missed heartbeat an error. What stops it is reported by the node.
+        .with_target("openraft", LevelFilter::OFF)
         .with_target(
             "onelane",
             wanted.default_level().unwrap_or(Level::INFO.into()),

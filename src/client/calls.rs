@@ -92,6 +92,13 @@ impl Call {
         Self::new(Method::GET, path)
     }
 
+    pub fn repeatable(self) -> Self {
+        Self {
+            repeatable: true,
+            ..self
+        }
+    }
+
     pub fn with_header(mut self, name: impl Into<String>, value: impl ToString) -> Self {
         self.headers.push((name.into(), value.to_string()));
         self
@@ -258,6 +265,23 @@ impl Client {
                 "the answer is not what a onelane node sends: {error}"
             ))
         })
+    }
+
+    /// Makes a call that creates a session or a job, with `key` or a random one. Such keys need the
+    /// directory, so while that is away a random one is left out, and the call is made only once.
+    pub(super) async fn create_once<T: DeserializeOwned>(
+        &self,
+        call: impl Fn() -> Call,
+        key: Option<&str>,
+    ) -> Result<T> {
+        match self.json(&call().with_key(key)).await {
+            Err(Error::Problem(problem))
+                if key.is_none() && problem.code == "directory_unavailable" =>
+            {
+                self.json(&call()).await
+            }
+            answer => answer,
+        }
     }
 
     pub(super) async fn list<T: DeserializeOwned>(

@@ -61,8 +61,16 @@ impl Client {
         path: &str,
         target: &mut (impl AsyncWrite + Unpin),
     ) -> Result<u64> {
-        let call = Call::get(file_path(session, path));
-        let mut answer = self.perform(&call, |answer| async { Ok(answer) }).await?;
+        self.transfer(&Call::get(file_path(session, path)), target)
+            .await
+    }
+
+    pub(super) async fn transfer(
+        &self,
+        call: &Call,
+        target: &mut (impl AsyncWrite + Unpin),
+    ) -> Result<u64> {
+        let mut answer = self.perform(call, |answer| async { Ok(answer) }).await?;
         let mut length = 0;
         while let Some(chunk) = answer.chunk().await? {
             target.write_all(&chunk).await?;

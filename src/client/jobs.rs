@@ -7,15 +7,15 @@ use super::{Client, Error, Event, ListOptions, Message, Outgoing, Page, Report, 
 const MAX_RESUBMISSIONS: u32 = 5;
 
 impl Client {
-    /// Submits a job. Returns when it is stored.
+    /// Submits a job, once however often the request is repeated. Returns when it is stored.
     ///
-    /// If its fate is unknown the request is not repeated, and the error may hold the job's id.
+    /// If its fate stays unknown, the error may hold the job's id.
     pub async fn submit_job(&self, job: &Outgoing) -> Result<Message> {
-        let mut call = submission("/jobs", job);
-        if let Some(key) = &job.idempotency_key {
-            call = call.with_key(Some(key));
-        }
-        self.submit(&call).await
+        let accepted = self
+            .create_once(|| submission("/jobs", job), job.idempotency_key.as_deref())
+            .await?;
+        (self.reporter)(Report::Submitted(&accepted));
+        Ok(accepted)
     }
 
     /// Submits a job and waits for its outcome.

@@ -90,9 +90,8 @@ impl Client {
 
     /// Cancels a message or a job. It is `cancelled` once its work has stopped.
     pub async fn cancel(&self, message: &Message) -> Result<Message> {
-        let mut call = Call::new(Method::POST, Place::of(message).path + "/cancel");
-        call.repeatable = true;
-        self.json(&call).await
+        self.json(&Call::new(Method::POST, Place::of(message).path + "/cancel").repeatable())
+            .await
     }
 
     /// Queues a failed or cancelled message again, under a new seq.

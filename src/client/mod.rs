@@ -14,13 +14,14 @@
 //! ```
 //!
 //! The URLs are tried in turn. A request is repeated only if that is safe: it certainly had no
-//! effect, or it is a read, or it carries an idempotency key, as every message does. No HTTP call
-//! lasts over 30 seconds, except a file transfer that is making progress.
+//! effect, or it is a read, or it carries an idempotency key, as whatever creates something does.
+//! No HTTP call lasts over 30 seconds, except a transfer that is making progress.
 
 mod calls;
 mod files;
 mod jobs;
 mod messages;
+mod nodes;
 mod sessions;
 mod sse;
 mod types;
@@ -35,8 +36,8 @@ pub use onelane_actors::records::Status;
 
 use self::calls::Http;
 pub use self::types::{
-    Error, Event, File, ListOptions, Message, NewSession, NodeInfo, NodeReach, Outgoing, Page,
-    Problem, Report, Session,
+    Drain, Error, Event, File, ListOptions, Message, NewSession, NodeInfo, NodeReach, Outgoing,
+    Page, Problem, Report, Session,
 };
 use crate::outbound;
 

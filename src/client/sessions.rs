@@ -1,11 +1,10 @@
-//! Calls about sessions and nodes.
+//! Calls about sessions.
 
 use bytes::Bytes;
 use hyper::Method;
-use serde::Deserialize;
 
-use super::calls::{Call, escape};
-use super::{Client, ListOptions, NewSession, NodeInfo, Page, Result, Session};
+use super::calls::{Backoff, Call, escape};
+use super::{Client, Error, ListOptions, NewSession, Page, Result, Session};
 
 pub fn session_path(session: &str) -> String {
     format!("/sessions/{}", escape(session))
@@ -18,10 +17,34 @@ fn with_json(call: Call, value: &impl serde::Serialize) -> Call {
 }
 
 impl Client {
-    /// Creates a session.
+    /// Creates a session, once however often the request is repeated.
     pub async fn create_session(&self, new: &NewSession) -> Result<Session> {
-        let call = Call::new(Method::POST, "/sessions".to_owned());
-        self.json(&with_json(call, new)).await
+        let call = || with_json(Call::new(Method::POST, "/sessions".to_owned()), new);
+        if new.name.is_some() {
+            return self.json(&call().repeatable()).await;
+        }
+        self.create_once(call, None).await
+    }
+
+    /// Moves a session to another node, and returns when it has arrived. That waits for its running
+    /// attempt, however long it takes.
+    pub async fn move_session(&self, session: &str, to: &str) -> Result<Session> {
+        let call = Call::new(Method::POST, session_path(session) + "/move");
+        let (call, mut backoff) = (
+            with_json(call, &serde_json::json!({"to": to})),
+            Backoff::new(),
+        );
+        let mut has_begun = false;
+        loop {
+            match self.json(&call).await {
+                // The move goes on when its request times out.
+                Err(Error::Unanswered(_)) => has_begun = true,
+                Err(Error::Problem(problem)) if has_begun && problem.code == "moving" => {
+                    backoff.pause().await
+                }
+                answer => return answer,
+            }
+        }
     }
 
     /// A session.
@@ -50,15 +73,5 @@ impl Client {
     /// Deletes a session, with its history and its workspace.
     pub async fn delete_session(&self, session: &str) -> Result<()> {
         self.delete(session_path(session)).await
-    }
-
-    /// The cluster's members, as one of them sees it.
-    pub async fn nodes(&self) -> Result<Vec<NodeInfo>> {
-        #[derive(Deserialize)]
-        struct Nodes {
-            nodes: Vec<NodeInfo>,
-        }
-        let Nodes { nodes } = self.json(&Call::get("/cluster/nodes".to_owned())).await?;
-        Ok(nodes)
     }
 }

@@ -91,9 +91,9 @@ pub struct Outgoing {
     pub content_type: String,
     /// Context for the handler.
     pub attributes: BTreeMap<String, String>,
-    /// Makes repeats harmless beyond one call. A message without one gets a random key.
+    /// Makes repeats harmless beyond one call. Without one, a random key is used.
     pub idempotency_key: Option<String>,
-    /// The handler of a job.
+    /// The handler of a job, or of a session that this message creates.
     pub handler: Option<String>,
     /// What to do if the session has unfinished messages.
     pub on_busy: OnBusy,
@@ -119,6 +119,8 @@ impl Outgoing {
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct NewSession {
+    /// Your own key for it. If a session has that name already, you get that one.
+    pub name: Option<String>,
     /// Text for people.
     pub title: Option<String>,
     /// The handler, if not the default.
@@ -176,6 +178,12 @@ pub struct NodeReach {
 pub struct Session {
     /// Its id.
     pub id: String,
+    /// Its name, if it has one.
+    pub name: Option<String>,
+    /// Whether this comes from a copy, because its owner is down.
+    pub stale: bool,
+    /// Whether some change of owner has left its workspace behind.
+    pub workspace_lost: bool,
     /// Text for people.
     pub title: Option<String>,
     /// The node that runs it.
@@ -229,6 +237,9 @@ pub struct Message {
     pub started_at: Option<String>,
     /// When it got its outcome.
     pub finished_at: Option<String>,
+    /// Whether this comes from a copy, because its owner is down.
+    #[serde(default)]
+    pub stale: bool,
     #[serde(flatten)]
     other: Map<String, Value>,
 }
@@ -237,7 +248,8 @@ pub struct Message {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Event {
-    /// `accepted`, `started`, `output`, `progress`, `requeued`, `completed`, `failed`, `cancelled`.
+    /// `accepted`, `started`, `output`, `progress`, `requeued`, `completed`, `failed`, `cancelled`
+    /// or `moved`.
     pub kind: String,
     /// The attempt that it belongs to.
     pub attempt: u32,
@@ -268,11 +280,29 @@ pub struct NodeInfo {
     /// `up`, `draining` or `down`.
     pub status: String,
     /// Its peer address.
-    pub address: String,
+    pub address: Option<String>,
     /// Its handlers' names.
     pub handlers: Vec<String>,
     /// When its heartbeat last advanced.
-    pub last_seen: String,
+    pub last_seen: Option<String>,
+    /// `leader`, `voter` or `learner`, once it has joined the directory.
+    pub directory: Option<String>,
+    #[serde(flatten)]
+    other: Map<String, Value>,
+}
+
+/// How far a node's drain has come.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Drain {
+    /// Whether the node has been told to drain.
+    pub draining: bool,
+    /// Whether it owns nothing any more, and can be removed.
+    pub drained: bool,
+    /// The sessions and jobs that it still owns.
+    pub remaining: u64,
+    /// Why the last one that could not be moved stayed.
+    pub obstacle: Option<String>,
     #[serde(flatten)]
     other: Map<String, Value>,
 }

@@ -1,4 +1,5 @@
-//! Keeps two live nodes from sharing a name.
+//! Keeps out a node that may not have its name: because a live node has it, because it belongs to
+//! another data directory, or because the node was removed.
 //!
 //! Gossip cannot tell a namesake from a node that has just restarted elsewhere, so a suspect is
 //! always asked directly. Only one that answers counts.
@@ -7,72 +8,211 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use onelane_actors::id::NodeName;
+use rand::seq::IndexedRandom;
+use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
 use super::membership::Member;
-use super::router::Router;
+use super::peers::Peers;
 use super::seeds::Seeds;
-use crate::protocol::{Namesake, Request};
+use super::transport::Callee;
+use crate::directory::Seat;
+use crate::protocol::Request;
+use crate::store::Store;
 
-/// How long each step may delay a start. A namesake that is missed is found through gossip.
+/// How long each step may delay a start. What is missed is found out later.
 const PATIENCE: Duration = Duration::from_millis(300);
+const RECHECK_EVERY: Duration = Duration::from_secs(2);
+const REMOVED_RECORD: &str = "removed";
 
-/// Asks the cluster about this node's name, before it serves or gossips.
-pub async fn check_name(router: &Router, seeds: &Seeds) -> Result<()> {
-    let (name, address) = (router.name(), router.me().address);
+/// A node that asks whether it may serve.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Applicant {
+    name: NodeName,
+    instance: u64,
+    /// Its address, if its process has just started.
+    starts_at: Option<SocketAddr>,
+}
+
+/// What a member knows against an [`Applicant`].
+#[derive(Serialize, Deserialize)]
+pub struct Standing {
+    /// Where a live node with its name is.
+    namesake: Option<SocketAddr>,
+    removed: bool,
+    /// The name belongs to another data directory.
+    bound: bool,
+}
+
+pub fn judge(peers: &Peers, applicant: Applicant) -> Standing {
+    let Applicant {
+        name,
+        instance,
+        starts_at,
+    } = applicant;
+    if let Some(address) = starts_at {
+        peers.transport.forget(address);
+        let before = peers
+            .membership
+            .get(&name)
+            .filter(|member| member.profile.instance == instance);
+        before
+            .into_iter()
+            .for_each(|member| peers.transport.forget(member.address));
+    }
+    let roster = peers.roster();
+    Standing {
+        namesake: peers
+            .membership
+            .get(&name)
+            .filter(|member| member.alive)
+            .map(|member| member.address),
+        removed: roster.banned.contains(&instance),
+        bound: roster.disowns(&name, instance),
+    }
+}
+
+pub fn name_is_bound(name: &NodeName) -> String {
+    format!(
+        "the cluster already has a node named {name}, with another data directory, and this one \
+         must not take the place of its sessions. Start it with that directory or another --name. If \
+         that directory is lost, run `onelane nodes remove {name} --force` first, which hands its \
+         sessions to their copies, or restore a backup"
+    )
+}
+
+/// Remembers the removal, for the times when no peer is there to tell of it.
+async fn removed(peers: &Peers, store: &Store) -> anyhow::Error {
+    let _ = timeout(RECHECK_EVERY, store.set_node_record(REMOVED_RECORD, &())).await;
+    anyhow!(
+        "node {} was removed from its cluster, and its sessions have other owners. To join again, \
+         start it with an empty data directory",
+        peers.name
+    )
+}
+
+/// Asks the cluster about this node, before it serves or gossips.
+pub async fn check(peers: &Peers, store: &Store, seeds: &Seeds) -> Result<()> {
+    let was_removed = store
+        .read(|reader| reader.node_record::<()>(REMOVED_RECORD))?
+        .is_some();
+    if was_removed || peers.roster().banned.contains(&peers.instance) {
+        return Err(removed(peers, store).await);
+    }
+    let address = peers.me().address;
     let resolved = timeout(PATIENCE, seeds.resolve()).await;
-    let mut peers: BTreeSet<_> = resolved.map(|(found, _)| found).unwrap_or_default();
-    peers.extend(router.membership.all().values().map(|m| m.address));
-    peers.remove(&address);
-    let mut answers: FuturesUnordered<_> = peers
+    let mut addresses: BTreeSet<_> = resolved.map(|(found, _)| found).unwrap_or_default();
+    addresses.extend(peers.membership.all().values().map(|m| m.address));
+    addresses.remove(&address);
+    let applicant = Applicant {
+        name: peers.name.clone(),
+        instance: peers.instance,
+        starts_at: Some(address),
+    };
+    let mut answers: FuturesUnordered<_> = addresses
         .into_iter()
-        .map(|peer| {
-            let (transport, name) = (router.transport.clone(), name.clone());
+        .map(|address| {
+            let (transport, applicant) = (peers.transport.clone(), applicant.clone());
             // Spawned, so that every peer hears of this start even after the first has answered.
             tokio::spawn(async move {
-                let request = Request::Joining {
-                    name: name.clone(),
+                let anyone = Callee {
+                    name: &applicant.name.clone(),
                     address,
+                    instance: None,
                 };
-                let response = transport.call(&name, peer, request, PATIENCE).await;
-                Namesake::try_from(response.ok()?.ok()?).ok()
+                let response = transport
+                    .call(anyone, Request::Joining(applicant), PATIENCE)
+                    .await;
+                Standing::try_from(response.ok()?.ok()?).ok()
             })
         })
         .collect();
     let first = async {
         while let Some(answer) = answers.next().await {
-            if let Ok(Some(Namesake(suspect))) = answer {
-                return suspect;
+            if let Ok(Some(standing)) = answer {
+                return Some(standing);
             }
         }
         None
     };
-    match timeout(PATIENCE, first).await {
-        Ok(Some(suspect)) if suspect != address => refuse_if(router, suspect, |_| true).await,
-        _ => Ok(()),
+    let Ok(Some(standing)) = timeout(PATIENCE, first).await else {
+        return Ok(());
+    };
+    if let Some(suspect) = standing.namesake.filter(|suspect| *suspect != address) {
+        refuse_if(peers, suspect, |_| true).await?;
     }
+    if standing.removed {
+        return Err(removed(peers, store).await);
+    }
+    // Of a node that has a seat, only the directory's leader can say this for certain.
+    if standing.bound && store.read(Seat::read)?.is_none() {
+        bail!(name_is_bound(&peers.name));
+    }
+    Ok(())
 }
 
-/// Two nodes with one name have met through gossip. The one that started later stops.
-pub async fn yield_to(router: &Router, namesake: &Member) -> Result<()> {
-    let me = router.me();
-    if namesake.address == me.address {
+/// Returns once this node has been removed. The directory may no longer tell it so itself.
+pub async fn await_removal(peers: &Peers, store: &Store) -> anyhow::Error {
+    let mut roster = peers.roster.subscribe();
+    let applicant = Applicant {
+        name: peers.name.clone(),
+        instance: peers.instance,
+        starts_at: None,
+    };
+    let told = async {
+        loop {
+            tokio::time::sleep(RECHECK_EVERY).await;
+            let others = peers.others_up();
+            let Some(other) = others.choose(&mut rand::rng()) else {
+                continue;
+            };
+            let answer = peers
+                .send(other, None, Request::Joining(applicant.clone()))
+                .await;
+            if answer
+                .and_then(Standing::try_from)
+                .is_ok_and(|standing| standing.removed)
+            {
+                return;
+            }
+        }
+    };
+    tokio::select! {
+        () = told => {}
+        () = async { drop(roster.wait_for(|roster| roster.banned.contains(&peers.instance)).await) } => {}
+    }
+    removed(peers, store).await
+}
+
+/// Two nodes with one name have met through gossip. The one that started later stops, unless there
+/// is a directory to tell them apart and admit one.
+pub async fn yield_to(peers: &Peers, namesake: &Member) -> Result<()> {
+    let me = peers.me();
+    let has_directory = peers
+        .membership
+        .all()
+        .values()
+        .any(|member| member.profile.affiliation.is_some());
+    if namesake.address == me.address
+        || (has_directory && namesake.profile.instance != peers.instance)
+    {
         return Ok(());
     }
     let is_senior = |generation| (generation, namesake.address) < (me.generation, me.address);
-    refuse_if(router, namesake.address, is_senior).await
+    refuse_if(peers, namesake.address, is_senior).await
 }
 
 async fn refuse_if(
-    router: &Router,
+    peers: &Peers,
     address: SocketAddr,
     prevails: impl Fn(u64) -> bool,
 ) -> Result<()> {
-    let (name, me) = (router.name(), router.me());
-    let Some(other) = router.transport.probe(name, address, PATIENCE).await else {
+    let (name, me) = (&peers.name, peers.me());
+    let Some(other) = peers.transport.probe(name, address, PATIENCE).await else {
         return Ok(());
     };
     // A former address of this node may still lead to it.

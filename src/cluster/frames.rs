@@ -1,8 +1,9 @@
 //! What travels on a QUIC stream.
 //!
 //! A request has a bidirectional stream to itself. Each direction carries one frame, a 32-bit
-//! big-endian length and that much bincode. A payload follows as more frames of raw bytes, and an
-//! empty frame ends it: a stream that merely stops was cut short.
+//! big-endian length and that much bincode; a request's begins with whom it is for. A payload
+//! follows as more frames of raw bytes, and an empty frame ends it: a stream that merely stops was
+//! cut short.
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};

@@ -10,13 +10,13 @@ use chitchat::{
 };
 use onelane_actors::id::NodeName;
 use onelane_actors::storage::StorageError;
-use onelane_actors::units::Timestamp;
+use onelane_actors::units::{Clock, Timestamp};
 use rand::seq::IteratorRandom;
 use tokio::sync::mpsc;
 
 use super::gossip_socket::Opener;
 use super::membership::{Member, Members, Membership, Profile, supersedes};
-use super::router::Router;
+use super::peers::Peers;
 use super::seeds::Seeds;
 use crate::store::Store;
 
@@ -41,8 +41,10 @@ pub fn remembered(store: &Store) -> Result<Members, StorageError> {
 
 pub struct Gossip {
     handle: ChitchatHandle,
-    router: Arc<Router>,
+    peers: Arc<Peers>,
     seeds: Seeds,
+    store: Store,
+    clock: Arc<dyn Clock>,
 }
 
 /// One generation of one node, as last seen.
@@ -55,13 +57,15 @@ struct Sighting {
 
 impl Gossip {
     pub async fn start(
-        router: Arc<Router>,
+        peers: Arc<Peers>,
         seeds: Seeds,
+        store: Store,
+        clock: Arc<dyn Clock>,
         inbox: mpsc::Receiver<Vec<u8>>,
     ) -> Result<Self> {
-        let me = router.me();
+        let me = peers.me();
         let config = ChitchatConfig {
-            chitchat_id: ChitchatId::new(router.name().as_str(), me.generation, me.address),
+            chitchat_id: ChitchatId::new(peers.name.as_str(), me.generation, me.address),
             // The secret already keeps clusters apart.
             cluster_id: "onelane".to_owned(),
             gossip_interval: INTERVAL,
@@ -79,13 +83,15 @@ impl Gossip {
             catchup_callback: None,
             extra_liveness_predicate: None,
         };
-        let opener = Opener::new(router.transport.clone(), me.address, inbox);
+        let opener = Opener::new(peers.transport.clone(), me.address, inbox);
         let values = vec![(PROFILE_KEY.to_owned(), serde_json::to_string(&me.profile)?)];
         let handle = chitchat::spawn_chitchat(config, values, &opener);
         Ok(Self {
             handle: handle.await?,
-            router,
+            peers,
             seeds,
+            store,
+            clock,
         })
     }
 
@@ -93,21 +99,22 @@ impl Gossip {
     pub async fn run(&self) -> anyhow::Error {
         let stopped = self.handle.termination_watcher();
         tokio::select! {
-            outcome = stopped => outcome.err().unwrap_or_else(|| anyhow::anyhow!("gossip stopped")),
-            refusal = self.track_members() => refusal,
-            never = self.contact_strangers() => match never {},
-        }
+                   outcome = stopped => outcome.err().unwrap_or_else(|| anyhow::anyhow!("gossip stopped")),
+                   refusal = self.track_members() => refusal,
+                   never = self.contact_strangers() => match never {},
+        never = self.announce_changes() => match never {},
+               }
     }
 
-    /// Tells the cluster to place nothing more here.
-    pub async fn announce_draining(&self) {
-        let profile = Profile {
-            draining: true,
-            ..Arc::unwrap_or_clone(self.router.me().profile)
-        };
-        let profile = serde_json::to_string(&profile).expect("plain data always encodes");
-        let set = |chitchat: &mut Chitchat| chitchat.self_node_state().set(PROFILE_KEY, &profile);
-        self.handle.with_chitchat(set).await;
+    async fn announce_changes(&self) -> std::convert::Infallible {
+        let mut profile = self.peers.profile.subscribe();
+        loop {
+            let text = serde_json::to_string(&*profile.borrow_and_update())
+                .expect("plain data always encodes");
+            let set = |chitchat: &mut Chitchat| chitchat.self_node_state().set(PROFILE_KEY, &text);
+            self.handle.with_chitchat(set).await;
+            let _ = profile.changed().await;
+        }
     }
 
     pub fn stop(&self) {
@@ -115,26 +122,50 @@ impl Gossip {
     }
 
     async fn track_members(&self) -> anyhow::Error {
-        let mut sightings = BTreeMap::new();
+        let (mut sightings, mut foreigners) = (BTreeMap::new(), BTreeSet::new());
         loop {
-            let now = self.router.service.clock.now();
+            let now = self.clock.now();
             let observe = |chitchat: &mut Chitchat| observe(chitchat, &mut sightings, now);
             let observed = self.handle.with_chitchat(observe).await;
-            let (me, own_name) = (self.router.me(), self.router.name());
+            let (me, own_name) = (self.peers.me(), &self.peers.name);
             let mut namesakes = Vec::new();
             let mut members = Members::new();
+            let roster = self.peers.roster();
             for (name, member) in observed {
-                if name == *own_name
+                if name != *own_name && roster.banned.contains(&member.profile.instance) {
+                    continue;
+                }
+                if member.profile.is_foreign_to(&me.profile) {
+                    if foreigners.insert(member.profile.instance) {
+                        tracing::error!(
+                            address = %member.address,
+                            "node {name} belongs to another cluster, and two clusters never merge; check --seed"
+                        );
+                    }
+                } else if name == *own_name
                     && (member.address, member.generation) != (me.address, me.generation)
                 {
                     namesakes.push(member);
-                } else if members.get(&name).is_none_or(|m| supersedes(&member, m)) {
+                } else if members.get(&name).is_none_or(|other| {
+                    // Of two live ones, the directory's choice.
+                    let is_enrolled =
+                        |member: &Member| !roster.disowns(&name, member.profile.instance);
+                    let is_contest =
+                        member.alive && other.alive && is_enrolled(&member) != is_enrolled(other);
+                    if is_contest {
+                        is_enrolled(&member)
+                    } else {
+                        supersedes(&member, other)
+                    }
+                }) {
                     members.insert(name, member);
                 }
             }
-            self.publish(members);
+            self.publish(members, |instance| {
+                roster.banned.contains(&instance) || foreigners.contains(&instance)
+            });
             for namesake in namesakes.iter().filter(|namesake| namesake.alive) {
-                if let Err(refusal) = super::admission::yield_to(&self.router, namesake).await {
+                if let Err(refusal) = super::admission::yield_to(&self.peers, namesake).await {
                     return refusal;
                 }
             }
@@ -142,10 +173,15 @@ impl Gossip {
         }
     }
 
-    fn publish(&self, mut members: Members) {
-        let membership: &Membership = &self.router.membership;
+    fn publish(&self, mut members: Members, is_outsider: impl Fn(u64) -> bool) {
+        let membership: &Membership = &self.peers.membership;
         let before = membership.all();
+        let mut worth_storing = false;
         for (name, old) in before.iter() {
+            if is_outsider(old.profile.instance) && *name != self.peers.name {
+                worth_storing = true;
+                continue;
+            }
             let gone = Member {
                 alive: false,
                 ..old.clone()
@@ -155,11 +191,7 @@ impl Gossip {
                 members.insert(name.clone(), gone);
             }
         }
-        let mut worth_storing = false;
-        for (name, new) in members
-            .iter()
-            .filter(|(name, _)| *name != self.router.name())
-        {
+        for (name, new) in members.iter().filter(|(name, _)| *name != &self.peers.name) {
             let old = before.get(name);
             let restarted = old.is_none_or(|old| old.generation != new.generation);
             let changed = old.map_or("down", Member::status) != new.status();
@@ -170,7 +202,7 @@ impl Gossip {
         }
         if worth_storing {
             let record = serde_json::to_string(&members).expect("plain data always encodes");
-            let store = &self.router.service.store;
+            let store = &self.store;
             drop(store.set_node_record(MEMBERS_RECORD, &record));
         }
         membership.replace(members);
@@ -180,7 +212,7 @@ impl Gossip {
     async fn contact_strangers(&self) -> std::convert::Infallible {
         let (mut seeds, mut warned) = (BTreeSet::new(), BTreeSet::new());
         for round in (0..RESOLVE_EVERY).cycle() {
-            let members = self.router.membership.all();
+            let members = self.peers.membership.all();
             let down = members.values().filter(|member| !member.alive);
             for member in down.clone().sample(&mut rand::rng(), 3) {
                 let _ = self.handle.gossip(member.address);

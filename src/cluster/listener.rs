@@ -6,12 +6,14 @@ use quinn::{Connection, Incoming, RecvStream, SendStream};
 use tokio::sync::mpsc;
 use tokio_util::task::TaskTracker;
 
+use super::channel::Channel;
 use super::frames::{self, Broken};
 use super::router::Router;
 use super::tls::INITIAL_REQUESTS;
-use crate::budget::Budget;
-use crate::error::{Error, Result};
+use crate::budget::{Budget, Reservation};
+use crate::error::{Accepted, Error, Result};
 use crate::protocol::{Request, Response};
+use onelane_actors::id::NodeName;
 
 /// The most requests that one peer may have open.
 const MAX_REQUESTS: u32 = 1 << 16;
@@ -30,7 +32,7 @@ impl Listener {
     /// Serves peers until the endpoint is closed.
     pub async fn run(self) {
         let listener = Arc::new(self);
-        while let Some(incoming) = listener.router.transport.endpoint.accept().await {
+        while let Some(incoming) = listener.router.peers.transport.endpoint.accept().await {
             tokio::spawn(listener.clone().accept(incoming));
         }
     }
@@ -44,7 +46,7 @@ impl Listener {
                     self.take_requests(&connection)
                 );
             }
-            Err(error) => self.router.transport.complain(address, &error),
+            Err(error) => self.router.peers.transport.complain(address, &error),
         }
     }
 
@@ -62,7 +64,7 @@ impl Listener {
     async fn take_requests(self: &Arc<Self>, connection: &Connection) {
         let (open, mut allowed) = (TaskTracker::new(), INITIAL_REQUESTS);
         while let Ok((send, receive)) = connection.accept_bi().await {
-            open.spawn(self.clone().serve(send, receive));
+            open.spawn(self.clone().serve(connection.clone(), send, receive));
             if open.len() > allowed as usize / 2 && allowed < MAX_REQUESTS {
                 allowed *= 2;
                 connection.set_max_concurrent_bi_streams(allowed.into());
@@ -70,9 +72,29 @@ impl Listener {
         }
     }
 
-    async fn serve(self: Arc<Self>, mut send: SendStream, receive: RecvStream) {
-        let Ok(mut answer) = self.answer(&send, receive).await else {
-            return;
+    async fn serve(
+        self: Arc<Self>,
+        connection: Connection,
+        mut send: SendStream,
+        mut receive: RecvStream,
+    ) {
+        let mut answer = match self.read_request(&mut receive).await {
+            Err(Broken) => return,
+            Ok(Err(refusal)) => Err(refusal),
+            Ok(Ok((Request::Open(opening), _))) => {
+                let channel = Channel::new(self.router.name(), connection, (send, receive), None);
+                return self
+                    .router
+                    .service
+                    .custody
+                    .shelf
+                    .serve(opening, channel)
+                    .await;
+            }
+            Ok(Ok((request, _reservation))) => match self.answer(request, &send, receive).await {
+                Ok(answer) => answer,
+                Err(Broken) => return,
+            },
         };
         let payload = answer.as_mut().ok().and_then(Response::payload);
         let payload = payload.map(|payload| payload.take());
@@ -83,17 +105,35 @@ impl Listener {
         }
     }
 
-    async fn answer(
+    async fn read_request(
         &self,
-        send: &SendStream,
-        mut receive: RecvStream,
-    ) -> Result<Result<Response>, Broken> {
-        let length = frames::read_length(&mut receive).await?;
-        let _reservation = match self.budget.reserve(length as u64).await {
+        receive: &mut RecvStream,
+    ) -> Result<Result<(Request, Reservation)>, Broken> {
+        let length = frames::read_length(receive).await?;
+        let reservation = match self.budget.reserve(length as u64).await {
             Ok(reservation) => reservation,
             Err(refusal) => return Ok(Err(refusal)),
         };
-        let mut request: Request = frames::read(&mut receive, length).await?;
+        let (name, instance, request): (NodeName, Option<u64>, Request) =
+            frames::read(receive, length).await?;
+        let peers = &self.router.peers;
+        let is_for_anyone = matches!(request, Request::Probe | Request::Joining(_));
+        let cause = if name != peers.name && !is_for_anyone {
+            format!("is not at its last address; {} is", peers.name)
+        } else if instance.is_some_and(|instance| instance != peers.instance) {
+            "is down, and what answers under its name has another data directory".to_owned()
+        } else {
+            return Ok(Ok((request, reservation)));
+        };
+        Ok(Err(Error::unavailable(&name, Accepted::No, &cause)))
+    }
+
+    async fn answer(
+        &self,
+        mut request: Request,
+        send: &SendStream,
+        mut receive: RecvStream,
+    ) -> Result<Result<Response>, Broken> {
         if let Some(payload) = request.payload() {
             let cut = Error::bad_request("The upload was cut short.");
             *payload = frames::read_payload(receive, cut, ());

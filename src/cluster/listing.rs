@@ -1,10 +1,13 @@
 //! Lists the sessions or jobs of several nodes as one, newest first.
 
 use std::cmp::Reverse;
+use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::future::try_join_all;
 use onelane_actors::id::NodeName;
+use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::router::Router;
@@ -26,51 +29,134 @@ pub struct NodeListing {
 }
 
 impl Router {
-    /// Merges a page from each node, or from `only`. Nodes that do not answer are left out.
-    pub async fn list(&self, listing: Listing, only: Option<&str>) -> Result<ClusterListing> {
-        let names: Vec<NodeName> = match only {
-            Some(name) => vec![self.member_named(name).await?],
-            None => self.membership.all().keys().cloned().collect(),
-        };
-        let ask = |name| {
-            let answer = self.ask(name, Request::List(listing.clone()));
-            async move {
-                if name == self.name() {
-                    return answer.await?.try_into().map(Some);
-                }
-                match tokio::time::timeout(PATIENCE, answer).await {
-                    Ok(Ok(response)) => Listed::try_from(response).map(Some),
-                    _ => Ok(None),
-                }
+    /// Merges a page from each node, or from `only`. Copies stand in for nodes that do not answer.
+    pub async fn list(
+        self: &Arc<Self>,
+        listing: Listing,
+        only: Option<&str>,
+    ) -> Result<ClusterListing> {
+        let (names, mut absent) = match only {
+            Some(name) => (vec![self.node_named(name).await?], BTreeSet::new()),
+            None => {
+                let roster = self.peers.roster();
+                let unsettled = roster.removed.iter().filter(|name| !roster.is_gone(name));
+                (
+                    Vec::from_iter(self.peers.names()),
+                    unsettled.cloned().collect(),
+                )
             }
         };
-        let answers = join_all(names.iter().map(ask)).await;
         let (mut pages, mut nodes) = (Vec::new(), Vec::new());
-        for (name, listed) in names.into_iter().zip(answers) {
-            let listed: Option<Listed> = listed?;
+        for (name, listed) in names.iter().zip(self.pages_of(&names, &listing).await?) {
+            if listed.as_ref().is_none_or(|listed| listed.partial) {
+                absent.insert(name.clone());
+            }
+            let count = listed.as_ref().and_then(|listed| listed.count);
             nodes.push(NodeListing {
-                name,
+                name: name.clone(),
                 reachable: listed.is_some(),
-                count: listed.as_ref().and_then(|listed| listed.count),
+                count,
             });
             pages.extend(listed.map(|listed| listed.page));
         }
-        let page = merge(pages, listing.limit, |item| item.id().uuid());
+        let limit = listing.limit;
+        if !absent.is_empty() {
+            let mut holders = self.peers.others_up();
+            holders.retain(|name| {
+                nodes
+                    .iter()
+                    .all(|node| node.name != *name || node.reachable)
+            });
+            holders.push(self.name().clone());
+            let copies = self
+                .pages_of(
+                    &holders,
+                    &Listing {
+                        copies_of: absent,
+                        ..listing
+                    },
+                )
+                .await?;
+            pages.extend(copies.into_iter().flatten().map(|listed| listed.page));
+        }
+        let mut page = merge(pages, limit, |item| item.id().uuid(), freshness);
+        self.check_copies(&mut page.items).await;
         Ok(ClusterListing { page, nodes })
+    }
+
+    async fn pages_of(
+        self: &Arc<Self>,
+        nodes: &[NodeName],
+        listing: &Listing,
+    ) -> Result<Vec<Option<Listed>>> {
+        let ask = |name| async move {
+            match tokio::time::timeout(PATIENCE, self.ask(name, Request::List(listing.clone())))
+                .await
+            {
+                Ok(Ok(response)) => Listed::try_from(response).map(Some),
+                Ok(Err(error)) if name == self.name() => Err(error),
+                _ => Ok(None),
+            }
+        };
+        try_join_all(nodes.iter().map(ask)).await
+    }
+
+    /// A node that was away when a session was deleted still lists its copy.
+    async fn check_copies(self: &Arc<Self>, items: &mut Vec<ListItem>) {
+        let ids = Vec::from_iter(
+            items
+                .iter()
+                .filter(|item| item.is_stale())
+                .map(|item| item.id().clone()),
+        );
+        if ids.is_empty() {
+            return;
+        }
+        let mut copies = self
+            .best_copies(&ids, None, Instant::now())
+            .await
+            .into_iter();
+        items.retain_mut(|item| {
+            let Some(copy) = item.is_stale().then(|| copies.next()).flatten().flatten() else {
+                return true;
+            };
+            if let ListItem::Session(session) = item {
+                session.copies = copy.count;
+            }
+            !copy.holding.deleted
+        });
+    }
+}
+
+/// Of several nodes' accounts of one session, the highest is shown.
+fn freshness(item: &ListItem) -> (bool, u64, u64) {
+    match item {
+        ListItem::Session(session) => (
+            !session.stale,
+            session.head.epoch.0,
+            session.head.last_index.0,
+        ),
+        ListItem::Job(job) => (
+            !job.stale,
+            job.record.status.is_finished().into(),
+            job.record.attempts.into(),
+        ),
     }
 }
 
 /// Merges pages that run from high keys to low.
-fn merge<T, K: Ord + Copy>(
+fn merge<T, K: Ord + Copy, R: Ord>(
     pages: Vec<Page<T, K>>,
     limit: usize,
     key: impl Fn(&T) -> K,
+    rank: impl Fn(&T) -> R,
 ) -> Page<T, K> {
     // Below the highest cursor, some node has items that it has not sent yet.
     let mut next = pages.iter().filter_map(|page| page.next).max();
     let mut items: Vec<T> = pages.into_iter().flat_map(|page| page.items).collect();
     items.retain(|item| Some(key(item)) >= next);
-    items.sort_by_key(|item| Reverse(key(item)));
+    items.sort_by_key(|item| Reverse((key(item), rank(item))));
+    items.dedup_by_key(|item| key(item));
     if items.len() > limit {
         items.truncate(limit);
         next = items.last().map(&key);
@@ -88,10 +174,10 @@ mod tests {
             items: items.to_vec(),
             next,
         };
-        let pages = || vec![page(&[9, 6], Some(6)), page(&[8, 2, 1], None)];
-        let merged = merge(pages(), 10, |key| *key);
+        let pages = || vec![page(&[9, 6], Some(6)), page(&[9, 8, 2, 1], None)];
+        let merged = merge(pages(), 10, |key| *key, |_| ());
         assert_eq!((merged.items, merged.next), (vec![9, 8, 6], Some(6)));
-        let merged = merge(pages(), 2, |key| *key);
+        let merged = merge(pages(), 2, |key| *key, |_| ());
         assert_eq!((merged.items, merged.next), (vec![9, 8], Some(8)));
     }
 }

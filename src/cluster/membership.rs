@@ -10,6 +10,9 @@ use onelane_actors::units::Timestamp;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
+use crate::directory::Group;
+use crate::handlers::ECHO_HANDLER;
+
 /// What a node says about itself, as one gossip value. It is JSON, so fields can be added.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -24,6 +27,34 @@ pub struct Profile {
     pub handlers: Vec<String>,
     /// Whether it has stopped taking new sessions.
     pub draining: bool,
+    /// The directory that it has a copy of.
+    pub affiliation: Option<Affiliation>,
+    /// Whether it was given seeds.
+    pub seeded: bool,
+    /// While it has no cluster: the first of its seeds, once all have answered.
+    pub first_seed: Option<NodeName>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Affiliation {
+    pub group: Group,
+    /// No other node has ever been in it.
+    pub lone: bool,
+}
+
+impl Profile {
+    /// Whether sessions of `handler` can be moved to it. Every node can still echo.
+    pub fn can_run(&self, handler: &str) -> bool {
+        handler == ECHO_HANDLER || self.handlers.iter().any(|name| name == handler)
+    }
+
+    /// Whether the two are in different clusters, neither of which will give way.
+    pub fn is_foreign_to(&self, other: &Self) -> bool {
+        let clusters = self.affiliation.zip(other.affiliation);
+        clusters.is_some_and(|(one, other)| {
+            !one.lone && !other.lone && one.group.cluster != other.group.cluster
+        })
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -62,6 +93,10 @@ impl Membership {
 
     pub fn all(&self) -> Arc<Members> {
         self.0.borrow().clone()
+    }
+
+    pub fn subscribe(&self) -> watch::Receiver<Arc<Members>> {
+        self.0.subscribe()
     }
 
     pub fn get(&self, name: &NodeName) -> Option<Member> {

@@ -3,13 +3,16 @@
 //! Gossip and requests share one QUIC port. Gossip only finds addresses and suspects failures; it
 //! never decides who owns a session.
 //!
-//! - `tls`, `link`, `frames` and `transport` carry requests; `listener` serves them.
+//! - `tls`, `link`, `frames`, `channel` and `transport` carry requests; `listener` serves them.
 //! - `gossip` runs chitchat over that transport, starting from the `seeds`, and
 //!   `membership` is what it has found.
-//! - `admission` keeps two live nodes from sharing a name.
-//! - `router` sends a request to its owner; `placement` and `listing` involve several nodes.
+//! - `peers` calls nodes by name, and `admission` keeps out a node that may not have its own.
+//! - `router` sends a request to its owner, and `stale` to a copy if the owner cannot answer.
+//! - `creation` makes sessions where `placement` says, and `listing` merges every node's.
 
 pub mod admission;
+pub mod channel;
+pub mod creation;
 mod frames;
 pub mod gossip;
 mod gossip_socket;
@@ -17,8 +20,11 @@ mod link;
 pub mod listener;
 pub mod listing;
 pub mod membership;
+pub mod peers;
 pub mod placement;
 pub mod router;
 pub mod seeds;
+mod stale;
 mod tls;
 pub mod transport;
+mod unstoppable;

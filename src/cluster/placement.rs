@@ -1,22 +1,25 @@
-//! Chooses the node for a new session or job, and creates it there.
+//! Chooses the node for a new session or job.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use onelane_actors::id::{Kind, NodeName, SessionId};
-use onelane_actors::machine::Submission;
+use onelane_actors::id::NodeName;
 use onelane_actors::storage::StorageError;
 use parking_lot::Mutex;
+use tokio::time::{Instant, timeout_at};
 
 use super::membership::Members;
 use super::router::Router;
+use crate::directory::Duty;
 use crate::error::{Accepted, Code, Error, Result};
 use crate::handlers::{DEFAULT_HANDLER, ECHO_HANDLER};
-use crate::protocol::{NewSession, Operation, Response, SessionView, Submitted};
+use crate::protocol::NewSession;
 use crate::store::Store;
 
 const PROBE_PATIENCE: Duration = Duration::from_millis(750);
+/// For this long after a start, a node that seems down may only not have been heard from yet.
+const GOSSIP_DELAY: Duration = Duration::from_secs(1);
 const ROTATION_RECORD: &str = "rotation";
 
 pub enum Placement {
@@ -27,13 +30,19 @@ pub enum Placement {
     Node(String),
 }
 
-/// For each handler, the node that was offered work last.
-pub struct Rotation(Mutex<BTreeMap<String, NodeName>>);
+pub struct Rotation {
+    /// For each handler, the node that was offered work last.
+    last: Mutex<BTreeMap<String, NodeName>>,
+    began: Instant,
+}
 
 impl Rotation {
     pub fn load(store: &Store) -> Result<Self, StorageError> {
         let last = store.read(|reader| reader.node_record(ROTATION_RECORD))?;
-        Ok(Self(Mutex::new(last.unwrap_or_default())))
+        Ok(Self {
+            last: Mutex::new(last.unwrap_or_default()),
+            began: Instant::now(),
+        })
     }
 
     /// Takes the candidate whose name comes next. The future ends when that is stored.
@@ -43,7 +52,7 @@ impl Rotation {
         candidates: &mut BTreeSet<NodeName>,
         store: &Store,
     ) -> Option<(NodeName, impl Future<Output = ()> + use<>)> {
-        let mut last = self.0.lock();
+        let mut last = self.last.lock();
         let after_last = candidates
             .iter()
             .find(|name| Some(*name) > last.get(handler));
@@ -62,52 +71,57 @@ impl Rotation {
 }
 
 impl Router {
-    pub async fn create_session(
-        self: &Arc<Self>,
-        placement: Placement,
-        mut new: NewSession,
-    ) -> Result<Box<SessionView>> {
+    /// Refuses a handler that the node lacks now, before any name is bound to that node.
+    pub(super) async fn choose_node(
+        &self,
+        placement: &Placement,
+        new: &mut NewSession,
+    ) -> Result<NodeName> {
         let node = match placement {
+            Placement::Spread => return self.next_in_turn(new).await,
             Placement::Local => self.name().clone(),
-            Placement::Node(name) => self.member_named(&name).await?,
-            Placement::Spread => self.next_in_turn(&mut new).await?,
+            Placement::Node(name) => self.node_named(name).await?,
         };
-        let operation = Operation::Create(Box::new(new));
-        self.create_on(&node, Kind::Session, operation).await
-    }
-
-    /// Sends a job to one node. Whatever comes of that, it is never offered to another.
-    pub async fn submit_job(
-        self: &Arc<Self>,
-        mut new: NewSession,
-        submission: Submission,
-    ) -> Result<Submitted> {
-        let node = self.next_in_turn(&mut new).await?;
-        let create = Some(Box::new(new));
-        let operation = Operation::Submit { create, submission };
-        self.create_on(&node, Kind::Job, operation).await
-    }
-
-    async fn create_on<T: TryFrom<Response, Error = Error>>(
-        self: &Arc<Self>,
-        node: &NodeName,
-        kind: Kind,
-        operation: Operation,
-    ) -> Result<T> {
-        let id: SessionId = self.ids.make(node, kind, self.service.clock.now());
-        self.call(&id, operation).await.map_err(|mut error| {
-            if error.accepted == Some(Accepted::Unknown) {
-                error.id = Some(Box::new(id));
-            }
-            error
-        })
+        if node == *self.name() {
+            let (handler, _) = self.service.catalog.choose(new.handler.as_deref(), &node)?;
+            new.handler = Some(handler.to_owned());
+        } else if let (Some(handler), Some(member)) =
+            (&new.handler, self.peers.membership.get(&node))
+            && !member.profile.handlers.contains(handler)
+        {
+            let known = member.profile.handlers.join(", ");
+            let detail =
+                format!("Node {node} has no handler named {handler:?}. Name one of: {known}.");
+            return Err(Error::new(Code::UnknownHandler, detail));
+        }
+        match placement {
+            _ if self.peers.roster().duty_of(&node) == Duty::Serving => Ok(node),
+            Placement::Local => self.next_in_turn(new).await,
+            _ => Err(Error::new(
+                Code::Conflict,
+                format!("Node {node} is being drained. Choose another placement."),
+            )),
+        }
     }
 
     /// The next node, in name order, that has the handler and answers. Settles `new`'s handler.
     async fn next_in_turn(&self, new: &mut NewSession) -> Result<NodeName> {
-        let members = self.membership.all();
+        let is_fresh = self.rotation.began.elapsed() < GOSSIP_DELAY;
+        let members = self.members_for_placement().await;
+        let no_node = |detail: String| Error {
+            accepted: Some(Accepted::No),
+            ..Error::new(Code::HandlerUnavailable, detail)
+        };
+        let me = &members[self.name()].profile;
+        let is_lost = me.seeded && members.len() == 1 && me.affiliation.is_none();
         let handler = match &new.handler {
             Some(handler) => handler,
+            // Echoing the job would look like success.
+            None if is_lost && me.handlers == [ECHO_HANDLER] => {
+                let detail =
+                    "This node has no handler, and has not reached its seeds. Nothing was stored.";
+                return Err(no_node(detail.to_owned()));
+            }
             None => new.handler.insert(cluster_default(&members)?),
         };
         let has_it = members
@@ -116,7 +130,9 @@ impl Router {
         if has_it.clone().next().is_none() {
             return Err(unknown_handler(&format!("named {handler:?}"), &members));
         }
-        let up = has_it.filter(|(_, member)| member.status() == "up");
+        let up = has_it.filter(|(name, member)| {
+            self.peers.status(name) == "up" || (is_fresh && !member.alive)
+        });
         let mut candidates = up.map(|(name, _)| name.clone()).collect();
         let store = &self.service.store;
         while let Some((node, stored)) = self.rotation.advance(handler, &mut candidates, store) {
@@ -124,8 +140,7 @@ impl Router {
                 if node == *self.name() {
                     return Some(self.presence());
                 }
-                let address = members[&node].address;
-                self.transport.probe(&node, address, PROBE_PATIENCE).await
+                self.peers.probe(&node, PROBE_PATIENCE).await
             };
             let (presence, ()) = tokio::join!(probe, stored);
             if presence.is_some_and(|presence| presence.takes_work) {
@@ -139,10 +154,16 @@ impl Router {
             "No node with the handler {handler:?} is up and taking work. Nothing was stored. \
              GET /cluster/nodes shows them."
         );
-        Err(Error {
-            accepted: Some(Accepted::No),
-            ..Error::new(Code::HandlerUnavailable, detail)
-        })
+        Err(no_node(detail))
+    }
+
+    /// A node that has seeds and has only just started waits a moment to hear of the others.
+    async fn members_for_placement(&self) -> Arc<Members> {
+        let mut members = self.peers.membership.subscribe();
+        let has_company =
+            members.wait_for(|members| members.len() > 1 || !members[self.name()].profile.seeded);
+        drop(timeout_at(self.rotation.began + GOSSIP_DELAY, has_company).await);
+        self.peers.membership.all()
     }
 }
 

@@ -1,168 +1,286 @@
 //! Takes each request to the node that can serve it.
 //!
 //! A request is forwarded at most once: a node that is asked about a session it does not own says
-//! so, and does not pass the request on.
+//! so, with where it believes the session to be, and the node that received the request asks again.
 
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
 use onelane_actors::id::{IdSource, NodeName, SessionId};
+use onelane_actors::machine::Refusal;
+use onelane_actors::storage::Storage;
+use parking_lot::Mutex;
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::membership::{Member, Membership};
+use super::admission;
+use super::peers::{JOIN_PATIENCE, Peers};
 use super::placement::Rotation;
-use super::transport::{CallFailure, DIAL_TIMEOUT, Transport};
+use super::unstoppable::unstoppable;
+use crate::directory::{Directory, Label};
 use crate::error::{Accepted, Code, Error, Result};
-use crate::protocol::{Namesake, Operation, Presence, Request, Response};
+use crate::protocol::{Operation, Presence, Request, Response, SessionView};
 use crate::service::Service;
 
-/// How long gossip may take to bring word of a node that has just joined.
-const JOIN_PATIENCE: Duration = Duration::from_secs(1);
-/// A suspected node is still tried, since gossip may be wrong or behind, but only this long.
-const SUSPECT_PATIENCE: Duration = Duration::from_millis(500);
+/// How long a session that is changing hands is pursued. The 503 is due within 3 s.
+const HANDOVER_PATIENCE: Duration = Duration::from_millis(2400);
+const FIRST_PAUSE: Duration = Duration::from_millis(4);
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
 pub struct Router {
     pub service: Service,
-    pub transport: Arc<Transport>,
-    pub membership: Membership,
+    pub peers: Arc<Peers>,
+    pub directory: Arc<Directory>,
     pub ids: IdSource,
     pub rotation: Rotation,
+    /// Why the last session that a drain could not move stayed.
+    pub drain_obstacle: Mutex<Option<String>>,
     /// Cancelled once this node's name has been checked; until then it serves no session.
     pub admitted: CancellationToken,
 }
 
+/// How a client refers to a session.
+#[derive(Clone, Debug)]
+pub enum Address {
+    Id(SessionId),
+    Name(String),
+}
+
+/// An answer, and whether it came from a copy.
+pub struct Read<T> {
+    pub value: T,
+    pub stale: bool,
+}
+
 impl Router {
     pub fn name(&self) -> &NodeName {
-        &self.service.name
-    }
-
-    /// This node's own entry in the membership.
-    pub fn me(&self) -> Member {
-        let me = self.membership.get(self.name());
-        me.expect("a node is a member from its start")
+        &self.peers.name
     }
 
     /// Performs `operation` on the session's owner. A write goes on if its caller goes away.
-    pub async fn call<T>(self: &Arc<Self>, id: &SessionId, operation: Operation) -> Result<T>
+    pub async fn call<T>(self: &Arc<Self>, address: &Address, operation: Operation) -> Result<T>
     where
         T: TryFrom<Response, Error = Error>,
     {
-        let owner = id.home().clone();
-        let request = Request::Session(id.clone(), operation);
-        let response = if request.is_write() {
-            let router = self.clone();
-            Unstoppable(Some(
-                async move { router.ask(&owner, request).await }.boxed(),
-            ))
-            .await
+        let answer = if operation.is_write() {
+            let (router, address) = (self.clone(), address.clone());
+            unstoppable(async move { router.dispatch(&address, operation, false).await }).await
         } else {
-            self.ask(&owner, request).await
+            self.dispatch(address, operation, false).boxed().await
         };
-        response?.try_into()
+        answer?.value.try_into()
+    }
+
+    /// Reads from the session's owner or, if that cannot answer, from its best copy.
+    pub async fn read<T>(
+        self: &Arc<Self>,
+        address: &Address,
+        operation: Operation,
+    ) -> Result<Read<T>>
+    where
+        T: TryFrom<Response, Error = Error>,
+    {
+        let Read { value, stale } = self.dispatch(address, operation, true).boxed().await?;
+        Ok(Read {
+            value: value.try_into()?,
+            stale,
+        })
+    }
+
+    /// The id behind an address.
+    pub async fn identify(self: &Arc<Self>, address: &Address) -> Result<SessionId> {
+        match address {
+            Address::Id(id) => Ok(id.clone()),
+            Address::Name(_) => Ok(self
+                .read::<Box<SessionView>>(address, Operation::Get)
+                .await?
+                .value
+                .head
+                .id),
+        }
+    }
+
+    async fn dispatch(
+        self: &Arc<Self>,
+        address: &Address,
+        operation: Operation,
+        or_copy: bool,
+    ) -> Result<Read<Response>> {
+        let name = match address {
+            Address::Id(id) => return self.on_session(id, operation, or_copy).await,
+            Address::Name(name) => name,
+        };
+        let label = Label::Name(name.clone());
+        let known = self.directory.binding(&label)?.map(|binding| binding.id);
+        if let Some(id) = &known {
+            match self.on_session(id, operation.clone(), or_copy).await {
+                Err(error) if error.absence.is_some() && operation.is_whole() => {}
+                answer => return answer,
+            }
+        }
+        self.directory.sync().await?;
+        match self.directory.binding(&label)? {
+            Some(binding) if Some(&binding.id) != known.as_ref() => {
+                self.on_session(&binding.id, operation, or_copy).await
+            }
+            _ => {
+                let detail = format!(
+                    "There is no session named {name:?}. Its first message or upload creates it."
+                );
+                Err(Error::new(Code::NotFound, detail))
+            }
+        }
+    }
+
+    async fn on_session(
+        self: &Arc<Self>,
+        id: &SessionId,
+        operation: Operation,
+        or_copy: bool,
+    ) -> Result<Read<Response>> {
+        let (began, fallback) = (
+            Instant::now(),
+            (or_copy && operation.works_on_copy()).then(|| operation.clone()),
+        );
+        match (self.route(id, operation).await, fallback) {
+            (Err(error), Some(operation)) if error.code == Code::OwnerUnavailable => {
+                let value = self.read_copy(id, operation, error, began).boxed().await?;
+                Ok(Read { value, stale: true })
+            }
+            (answer, _) => answer.map(|value| Read {
+                value,
+                stale: false,
+            }),
+        }
+    }
+
+    /// Has the session's owner perform `operation`, following the session if it changes hands.
+    pub(super) async fn route(
+        self: &Arc<Self>,
+        id: &SessionId,
+        mut operation: Operation,
+    ) -> Result<Response> {
+        let mut place = self.directory.place(id)?;
+        let (mut deadline, mut pause) = (Instant::now() + HANDOVER_PATIENCE, FIRST_PAUSE);
+        loop {
+            if self.peers.roster().is_gone(&place.owner) {
+                self.directory.sync().await?;
+                let agreed = self.directory.place(id)?;
+                if agreed.epoch <= place.epoch && self.peers.roster().is_gone(&place.owner) {
+                    return Err(Error::refused(Refusal::NoSession, id));
+                }
+                place = agreed;
+            }
+            let asked = Instant::now();
+            let mut error = match self
+                .ask(
+                    &place.owner,
+                    Request::Session(id.clone(), operation.clone()),
+                )
+                .await
+            {
+                Err(error) if error.accepted == Some(Accepted::No) => error,
+                answer => return answer,
+            };
+            deadline += operation.shorten_wait(asked.elapsed());
+            let is_in_doubt = error.code == Code::NotOwner;
+            if is_in_doubt {
+                error.code = Code::OwnerUnavailable;
+            }
+            let told = error.place.take().map(|told| *told);
+            let newest = told
+                .into_iter()
+                .chain([self.directory.place(id)?])
+                .max_by_key(|place| place.epoch);
+            let newer = newest.filter(|newest| newest.epoch > place.epoch);
+            if !(is_in_doubt || newer.is_some())
+                || Instant::now() + pause > deadline
+                || !operation.is_whole()
+            {
+                return Err(error);
+            }
+            match newer {
+                Some(newer) => place = newer,
+                None => tokio::time::sleep(pause).await,
+            }
+            pause = LONGEST_PAUSE.min(pause * 2);
+        }
     }
 
     /// Has `node`, which may be this one, serve `request`.
-    pub async fn ask(&self, node: &NodeName, request: Request) -> Result<Response> {
+    pub async fn ask(self: &Arc<Self>, node: &NodeName, request: Request) -> Result<Response> {
         if node == self.name() {
             return self.serve(request).await;
         }
-        self.forward(node, request).boxed().await
-    }
-
-    async fn forward(&self, node: &NodeName, request: Request) -> Result<Response> {
-        let unreachable = |cause: &str| Error::unavailable(node, Accepted::No, cause);
-        let Some(member) = self.membership.find(node, JOIN_PATIENCE).await else {
-            return Err(unreachable("has not been seen by this node"));
-        };
-        let (address, is_write) = (member.address, request.is_write());
-        if !member.alive {
-            let probe = self.transport.probe(node, address, SUSPECT_PATIENCE);
-            if probe.await.is_none() {
-                return Err(unreachable(&format!("is down, or cut off at {address}")));
-            }
-        }
-        let call = self.transport.call(node, address, request, DIAL_TIMEOUT);
-        match call.await {
-            Ok(answer) => answer,
-            Err(CallFailure::Unanswered) if is_write => Err(Error::unavailable(
-                node,
-                Accepted::Unknown,
-                "stopped answering after the request was sent",
-            )),
-            Err(_) => Err(unreachable(&format!("does not answer at {address}"))),
-        }
+        self.peers
+            .send(node, self.peers.instance_of(node), request)
+            .boxed()
+            .await
     }
 
     /// Serves a request here.
-    pub async fn serve(&self, request: Request) -> Result<Response> {
-        match request {
-            Request::Probe => Ok(self.presence().into()),
-            Request::Joining { name, address } => {
-                self.transport.forget(address);
-                let member = self.membership.get(&name).filter(|member| member.alive);
-                Ok(Namesake(member.map(|member| member.address)).into())
-            }
-            Request::List(listing) => Ok(self.service.list(listing).boxed().await?.into()),
-            Request::Session(id, _) if id.home() != self.name() => {
-                let cause = format!("is not at its last address; {} is", self.name());
-                Err(Error::unavailable(id.home(), Accepted::No, &cause))
-            }
-            Request::Session(id, operation) => {
-                if !self.admitted.is_cancelled() {
-                    self.admitted.cancelled().await;
-                }
-                self.service.perform(&id, operation).boxed().await
-            }
+    pub async fn serve(self: &Arc<Self>, request: Request) -> Result<Response> {
+        let service = &self.service;
+        if !self.admitted.is_cancelled() && !matches!(request, Request::Probe | Request::Joining(_))
+        {
+            self.admitted.cancelled().await;
         }
+        Ok(match request {
+            Request::Probe => self.presence().into(),
+            Request::Joining(applicant) => admission::judge(&self.peers, applicant).into(),
+            Request::List(listing) => service.list(listing).boxed().await?.into(),
+            Request::Session(id, Operation::Move(to)) => {
+                self.move_session(&id, &to).boxed().await?.into()
+            }
+            Request::Session(id, operation) => service.serve(&id, operation).boxed().await?,
+            Request::Copy(id, operation) => service.serve_copy(&id, operation).boxed().await?,
+            Request::Directory(group, call) => {
+                self.directory.serve(group, call).boxed().await?.into()
+            }
+            Request::Copies(call) => service.custody.serve(call).boxed().await?,
+            Request::Open(_) => {
+                return Err(Error::new(Code::Internal, "A channel needs a stream."));
+            }
+            Request::Workspace {
+                id,
+                exists,
+                mut data,
+            } => self
+                .take_workspace(&id, exists.then(|| data.take()))
+                .boxed()
+                .await?
+                .into(),
+            Request::Census => self.census().boxed().await?.into(),
+        })
     }
 
     pub(super) fn presence(&self) -> Presence {
-        let me = self.me();
+        let service = &self.service;
         Presence {
             name: self.name().clone(),
-            instance: me.profile.instance,
-            generation: me.generation,
-            takes_work: !self.service.sessions.is_closing() && self.service.store.admit(0).is_ok(),
+            instance: self.peers.instance,
+            generation: self.peers.me().generation,
+            takes_work: !service.sessions.is_closing()
+                && service.custody.takes_sessions()
+                && service.store.admit(0).is_ok(),
         }
     }
 
-    /// The member that a client has named.
-    pub(super) async fn member_named(&self, text: &str) -> Result<NodeName> {
+    /// The node that a client has named.
+    pub async fn node_named(&self, text: &str) -> Result<NodeName> {
         if let Ok(name) = text.parse()
-            && self.membership.find(&name, JOIN_PATIENCE).await.is_some()
+            && (self.peers.names().contains(&name)
+                || self
+                    .peers
+                    .membership
+                    .find(&name, JOIN_PATIENCE)
+                    .await
+                    .is_some())
         {
             return Ok(name);
         }
         let detail = format!("There is no node named {text:?}. GET /cluster/nodes lists them.");
         Err(Error::new(Code::UnknownNode, detail))
-    }
-}
-
-/// A future that is finished by a task of its own if it is dropped half-way.
-struct Unstoppable(Option<BoxFuture<'static, Result<Response>>>);
-
-impl Future for Unstoppable {
-    type Output = Result<Response>;
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let work = self.0.as_mut().expect("polled after its end");
-        let output = ready!(work.poll_unpin(cx));
-        self.0 = None;
-        Poll::Ready(output)
-    }
-}
-
-impl Drop for Unstoppable {
-    fn drop(&mut self) {
-        if let Some(work) = self.0.take()
-            && !std::thread::panicking()
-            && let Ok(runtime) = tokio::runtime::Handle::try_current()
-        {
-            runtime.spawn(work);
-        }
     }
 }

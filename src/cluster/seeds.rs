@@ -12,6 +12,7 @@ use crate::environment::Resolver;
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The configured seeds.
+#[derive(Clone)]
 pub struct Seeds {
     pub names: Vec<String>,
     pub resolver: Arc<dyn Resolver>,
@@ -20,14 +21,18 @@ pub struct Seeds {
 }
 
 impl Seeds {
+    pub async fn addresses_of(&self, seed: &str) -> Vec<SocketAddr> {
+        let answer = tokio::time::timeout(RESOLVE_TIMEOUT, self.resolver.resolve(seed)).await;
+        let mut found = answer.ok().and_then(Result::ok).unwrap_or_default();
+        found.retain(|address| address.is_ipv4() == self.own.is_ipv4());
+        found
+    }
+
     /// The seeds' addresses as of now, and the seeds that have none.
     pub async fn resolve(&self) -> (BTreeSet<SocketAddr>, Vec<&str>) {
-        let lookup = |seed| tokio::time::timeout(RESOLVE_TIMEOUT, self.resolver.resolve(seed));
-        let answers = join_all(self.names.iter().map(|seed| lookup(seed))).await;
+        let answers = join_all(self.names.iter().map(|seed| self.addresses_of(seed))).await;
         let (mut addresses, mut unresolved) = (BTreeSet::new(), Vec::new());
-        for (seed, answer) in self.names.iter().zip(answers) {
-            let mut found = answer.ok().and_then(Result::ok).unwrap_or_default();
-            found.retain(|address| address.is_ipv4() == self.own.is_ipv4());
+        for (seed, found) in self.names.iter().zip(answers) {
             if found.is_empty() {
                 unresolved.push(seed.as_str());
             }

@@ -16,12 +16,14 @@ use quinn::{AsyncUdpSocket, ConnectionError, Endpoint};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout, timeout_at};
 
+use super::channel::Channel;
 use super::frames::{self, Broken};
 use super::link::Link;
 use super::tls;
 use crate::config::Secret;
 use crate::error::{Accepted, Error, Result};
 use crate::protocol::{Presence, Request, Response};
+use crate::replication::Opening;
 
 /// How long a handshake may take.
 pub const DIAL_TIMEOUT: Duration = Duration::from_millis(1500);
@@ -44,6 +46,21 @@ impl Peer {
     }
 }
 
+/// Whom a request is for.
+#[derive(Clone, Copy)]
+pub struct Callee<'a> {
+    pub name: &'a NodeName,
+    pub address: SocketAddr,
+    /// If set, a node with another data directory refuses the request.
+    pub instance: Option<u64>,
+}
+
+impl Callee<'_> {
+    fn frame(&self, request: &Request) -> Bytes {
+        frames::encode(&(self.name, self.instance, request))
+    }
+}
+
 /// Why a call has no answer.
 pub enum CallFailure {
     /// The request certainly did not leave.
@@ -53,6 +70,7 @@ pub enum CallFailure {
 }
 
 pub struct Transport {
+    name: NodeName,
     pub(super) endpoint: Endpoint,
     peers: Mutex<BTreeMap<SocketAddr, Peer>>,
     complaints: Arc<Complaints>,
@@ -71,6 +89,7 @@ impl Transport {
             Endpoint::new_with_abstract_socket(settings.endpoint, server, socket, runtime)?;
         endpoint.set_default_client_config(settings.client);
         Ok(Self {
+            name: name.clone(),
             endpoint,
             peers: Mutex::default(),
             complaints: Arc::default(),
@@ -110,6 +129,13 @@ impl Transport {
         timeout_at(deadline, dial).await.ok()
     }
 
+    /// Whether a connection to `address` is open, or can be in the time that a handshake may take.
+    pub async fn reach(&self, address: SocketAddr) -> bool {
+        self.link(address, Instant::now() + DIAL_TIMEOUT)
+            .await
+            .is_some()
+    }
+
     /// The process that was at `address` is gone, so the connection to it is of no use.
     pub fn forget(&self, address: SocketAddr) {
         let peer = self.peers.lock().remove(&address);
@@ -123,17 +149,19 @@ impl Transport {
 
     /// Sends `request`, dialling for up to `patience`. A write is never sent twice; a read is sent
     /// again if its connection proves to be dead within that time.
-    ///
-    /// `node` names the peer in the error of a download that is cut short.
     pub async fn call(
         &self,
-        node: &NodeName,
-        address: SocketAddr,
+        callee: Callee<'_>,
         mut request: Request,
         patience: Duration,
     ) -> Result<Result<Response>, CallFailure> {
         let deadline = Instant::now() + patience;
-        let (frame, is_write) = (frames::encode(&request), request.is_write());
+        let Callee {
+            name: node,
+            address,
+            ..
+        } = callee;
+        let (frame, is_write) = (callee.frame(&request), request.is_write());
         let mut upload = request.payload().map(|payload| payload.take());
         drop(request);
         loop {
@@ -177,18 +205,48 @@ impl Transport {
         }
     }
 
-    /// Asks whoever is at `address` whether it is `node`, and gives up after `patience`.
+    /// Sends `opening`, and leaves the stream open both ways.
+    pub async fn open(&self, callee: Callee<'_>, opening: Opening) -> Option<Channel> {
+        let link = self
+            .link(callee.address, Instant::now() + DIAL_TIMEOUT)
+            .await?;
+        let waiting = link.waiting();
+        let mut streams = link.connection.open_bi().await.ok()?;
+        // Heartbeats watch the connection to a follower, without a ping for each.
+        let watch = (!matches!(opening, Opening::Follow(_))).then_some(waiting);
+        frames::write(&mut streams.0, callee.frame(&Request::Open(opening)))
+            .await
+            .ok()?;
+        Some(Channel::new(callee.name, link.connection, streams, watch))
+    }
+
+    /// Asks whoever is at `address` who it is, and gives up after `patience`.
+    pub async fn identify(&self, address: SocketAddr, patience: Duration) -> Option<Presence> {
+        let anyone = Callee {
+            name: &self.name,
+            address,
+            instance: None,
+        };
+        let call = self.call(anyone, Request::Probe, patience);
+        timeout(patience, call)
+            .await
+            .ok()?
+            .ok()?
+            .ok()?
+            .try_into()
+            .ok()
+    }
+
+    /// The same, if it is `node`.
     pub async fn probe(
         &self,
         node: &NodeName,
         address: SocketAddr,
         patience: Duration,
     ) -> Option<Presence> {
-        let call = self.call(node, address, Request::Probe, patience);
-        let response = timeout(patience, call).await.ok()?.ok()?.ok()?;
-        Presence::try_from(response)
-            .ok()
-            .filter(|p| p.name == *node)
+        self.identify(address, patience)
+            .await
+            .filter(|presence| presence.name == *node)
     }
 
     /// Sends a gossip message in the background, or drops it. Never waits.

@@ -33,6 +33,8 @@ pub struct NodeConfig {
     pub advertise: Option<String>,
     /// `HOST:PORT` of nodes to join.
     pub seeds: Vec<String>,
+    /// How many nodes hold each of its sessions, itself included.
+    pub copies: usize,
     /// Admits nodes to the cluster.
     pub secret: Option<Secret>,
     /// Admits HTTP clients.
@@ -50,6 +52,7 @@ impl NodeConfig {
             name,
             advertise: None,
             seeds: Vec::new(),
+            copies: 3,
             secret: None,
             token: None,
             shutdown_grace: Duration::from_secs(10),
@@ -134,9 +137,9 @@ impl Config {
         if node.advertise.is_none() && peer.ip().is_unspecified() {
             node.advertise = Some(guess_advertise(peer, &node.seeds)?);
         }
-        if settings.copies.is_some_and(|copies| copies.get() > 1) {
-            tracing::warn!("copies has no effect: this release stores a session on its owner only");
-        }
+        node.copies = settings
+            .copies
+            .map_or(node.copies, |copies| copies.get() as usize);
         Ok(Self {
             handlers: HandlerPlan::new(settings, file, &node.limits.session)?,
             node,

@@ -11,7 +11,9 @@ use serde::de::DeserializeOwned;
 use serde::de::value::{Error as WordError, StrDeserializer};
 use toml::Spanned;
 
-use super::values::{BodySize, Exec, HostPort, PositiveSpan, Secret, Size, Span, Url, one_or_many};
+use super::values::{
+    BodySize, Exec, HostPort, LogFilter, PositiveSpan, Secret, Size, Span, Url, one_or_many,
+};
 use crate::handlers::webhook::Format;
 use crate::store::EngineKind;
 
@@ -125,7 +127,7 @@ settings! {
         /// The address at which other nodes reach --peer, if it differs
         #[arg(long, value_name = "HOST:PORT")]
         advertise: HostPort,
-        /// How many nodes store each session; only 1 has effect in this release
+        /// How many nodes store each of this node's sessions, itself included [default: 3]
         #[arg(long, value_name = "N")]
         copies: NonZeroU32,
         /// The storage engine [default: fjall]
@@ -142,7 +144,7 @@ settings! {
         shutdown_grace: Span,
         /// What to log: a level, or a list such as info,onelane=debug [default: info]
         #[arg(long, value_name = "FILTER")]
-        log: String,
+        log: LogFilter,
         /// How long a finished job is kept [default: 30m]
         #[arg(long, value_name = "DURATION", help_heading = "Limits")]
         job_ttl: PositiveSpan,
@@ -194,7 +196,7 @@ settings! {
         #[arg(value_name = "DURATION")]
         queue_timeout: PositiveSpan,
         /// What happens to a session whose owner is lost [default: wait]
-        #[arg(value_name = "wait", value_parser = word::<OnOwnerLoss>)]
+        #[arg(value_name = "wait|failover", value_parser = word::<OnOwnerLoss>)]
         on_owner_loss: OnOwnerLoss,
         /// Keep only this many finished messages in each session
         #[arg(value_name = "N")]

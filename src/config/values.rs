@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use hyper::Uri;
 use serde::de::{self, Deserialize, Deserializer, SeqAccess, Visitor};
+use tracing_subscriber::filter::{LevelFilter, Targets};
 
 /// Longer spans overflow some clocks, and nobody means them.
 const MAX_SPAN: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
@@ -28,6 +29,7 @@ deserialize_from_text! {
     Url: "a URL",
     HostPort: "HOST:PORT",
     Secret: "a string",
+    LogFilter: "a level such as \"info\"",
 }
 
 /// Collects a string, a number or (if `many`) an array of strings, and says if it was an array.
@@ -60,6 +62,25 @@ impl<'de> Visitor<'de> for Words {
         }
         let words = Vec::deserialize(de::value::SeqAccessDeserializer::new(items))?;
         Ok((words, true))
+    }
+}
+
+/// What to log: a level, or a list of levels and `target=level`.
+#[derive(Clone, Debug)]
+pub struct LogFilter(pub Targets);
+
+impl FromStr for LogFilter {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let is_directive = |part: &str| part.contains('=') || part.parse::<LevelFilter>().is_ok();
+        let targets = text
+            .parse()
+            .ok()
+            .filter(|_| text.split(',').all(is_directive));
+        targets
+            .map(Self)
+            .ok_or_else(|| format!("{text:?} is not a level, or a list such as info,quinn=debug"))
     }
 }
 

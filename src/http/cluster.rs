@@ -1,7 +1,9 @@
-//! The routes about the node and the cluster.
+//! The routes about all of a node's or a cluster's work.
 
+use axum::body::Body;
 use axum::http::StatusCode;
-use axum::response::Response;
+use axum::http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
+use axum::response::{IntoResponse, Response};
 use onelane_actors::id::{Kind, NodeName};
 use onelane_actors::records::Status;
 use onelane_actors::units::Timestamp;
@@ -10,7 +12,7 @@ use serde_json::json;
 use uuid::fmt::Simple;
 
 use super::extract::{self, Query};
-use super::render::{self, ItemObject, Text, Time};
+use super::render::{self, ItemObject, Text};
 use super::{Api, State};
 use crate::config::Span;
 use crate::error::{Code, Error, Result};
@@ -31,21 +33,13 @@ pub async fn health(api: State) -> Result<Response> {
     ))
 }
 
-pub async fn nodes(api: State) -> Response {
-    let members = api.router.membership.all();
-    let rows = members.iter().map(|(name, member)| {
-        json!({
-            "name": name,
-            "status": member.status(),
-            "last_seen": Time(member.last_seen),
-            "address": member.address,
-            "http": member.profile.http,
-            "generation": member.generation,
-            "version": member.profile.version,
-            "handlers": member.profile.handlers,
-        })
-    });
-    render::json(StatusCode::OK, &json!({"nodes": Vec::from_iter(rows)}))
+pub async fn backup(api: State) -> Result<Response> {
+    let name = format!("attachment; filename=\"{}.tar\"", api.router.name());
+    let headers = [
+        (CONTENT_TYPE, "application/x-tar"),
+        (CONTENT_DISPOSITION, &name),
+    ];
+    Ok((headers, Body::from_stream(api.router.backup()?)).into_response())
 }
 
 #[derive(Deserialize)]
@@ -76,6 +70,7 @@ fn job_listing(api: &Api, query: JobsQuery) -> Result<Listing> {
         before: extract::cursor(query.cursor.as_deref())?,
         limit: extract::page_limit(query.limit)?,
         status: query.status,
+        copies_of: Default::default(),
         since: query
             .since
             .map(|text| parse_since(&text, now))

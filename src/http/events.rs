@@ -5,13 +5,14 @@ use std::convert::Infallible;
 use std::io::Write;
 use std::time::Duration;
 
+use crate::cluster::router::{Address, Read};
 use axum::body::Body;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use onelane_actors::id::SessionId;
-use onelane_actors::log::ErrorCode;
+use onelane_actors::id::NodeName;
+use onelane_actors::log::{Arrival, ErrorCode};
 use onelane_actors::units::{Epoch, Seq};
 use serde::{Deserialize, Serialize};
 
@@ -36,7 +37,14 @@ pub async fn of_session(
     Query(query): Query<EventsQuery>,
     headers: HeaderMap,
 ) -> Result<Response> {
-    respond(api, target.id, query.seq.map(Seq), query.after, headers).await
+    respond(
+        api,
+        target.session,
+        query.seq.map(Seq),
+        query.after,
+        headers,
+    )
+    .await
 }
 
 pub async fn of_job(
@@ -45,12 +53,12 @@ pub async fn of_job(
     Query(query): Query<EventsQuery>,
     headers: HeaderMap,
 ) -> Result<Response> {
-    respond(api, target.id, Some(target.seq), query.after, headers).await
+    respond(api, target.session, Some(target.seq), query.after, headers).await
 }
 
 async fn respond(
     api: State,
-    id: SessionId,
+    session: Address,
     seq: Option<Seq>,
     after: Option<u64>,
     headers: HeaderMap,
@@ -59,35 +67,42 @@ async fn respond(
     let invalid =
         |_| Error::bad_request("Last-Event-ID must be the id of an event of this stream.");
     let last_seen = last_seen.map(str::parse).transpose().map_err(invalid)?;
+    // The stream stays with its session, even if the name goes to another.
+    let session = Address::Id(api.router.identify(&session).await?);
     let poll = move |after: u64, wait: Duration| {
-        let (router, id) = (api.router.clone(), id.clone());
+        let (router, session) = (api.router.clone(), session.clone());
         async move {
             router
-                .call::<EventPage>(&id, Operation::Events { after, seq, wait })
+                .read::<EventPage>(&session, Operation::Events { after, seq, wait })
                 .await
         }
     };
     let first = poll(last_seen.or(after).unwrap_or(0), Duration::ZERO).await?;
-    if first.ended && first.events.is_empty() {
+    if first.value.ended && first.value.events.is_empty() {
         // The one answer that stops a browser from reconnecting.
         return Ok(StatusCode::NO_CONTENT.into_response());
     }
-    let go_on = |page: &EventPage| (!page.ended).then_some(page.next);
-    // An error ends the stream; the reader learns why when it reconnects.
+    // Nothing new comes to a copy, so the stream ends when that has no more.
+    let go_on = |Read { value: page, stale }: &Read<EventPage>| {
+        let is_over = page.ended || (*stale && page.events.is_empty());
+        (!is_over).then_some(page.next)
+    };
+    // An error ends it too; the reader learns why when it reconnects.
     let rest = stream::unfold(go_on(&first), move |after| {
         let page = after.map(|after| poll(after, KEEP_ALIVE));
         async move {
             let page = page?.await.ok()?;
-            Some((encode(&page), go_on(&page)))
+            Some((encode(&page.value), go_on(&page)))
         }
     });
-    let chunks = stream::iter([encode(&first)]).chain(rest);
+    let chunks = stream::iter([encode(&first.value)]).chain(rest);
     let headers = [
         ("content-type", "text/event-stream"),
         ("cache-control", "no-store"),
         ("x-accel-buffering", "no"),
     ];
-    Ok((headers, Body::from_stream(chunks.map(Ok::<_, Infallible>))).into_response())
+    let response = (headers, Body::from_stream(chunks.map(Ok::<_, Infallible>)));
+    Ok(render::mark_stale(response.into_response(), first.stale))
 }
 
 #[derive(Serialize)]
@@ -114,6 +129,16 @@ struct Detail<'a> {
     retry_at: Option<Time>,
     #[serde(skip_serializing_if = "Option::is_none")]
     result_size: Option<u64>,
+    #[serde(flatten)]
+    moved: Option<Moved<'a>>,
+}
+
+#[derive(Serialize)]
+struct Moved<'a> {
+    from: &'a NodeName,
+    to: &'a NodeName,
+    reason: Arrival,
+    workspace_lost: bool,
 }
 
 fn encode(page: &EventPage) -> Bytes {
@@ -153,6 +178,15 @@ fn write_event(event: &SessionEvent, out: &mut Vec<u8>) -> std::io::Result<()> {
             "failed"
         }
         Happening::Cancelled => "cancelled",
+        Happening::Moved { from, to, arrival } => {
+            detail.moved = Some(Moved {
+                from,
+                to,
+                reason: *arrival,
+                workspace_lost: arrival.loses_workspace(),
+            });
+            "moved"
+        }
     };
     (detail.error, detail.error_code) = failure.map(|f| (f.text.as_str(), f.code)).unzip();
     let data = Data {

@@ -10,17 +10,19 @@ use onelane_actors::log::Digest;
 use onelane_actors::units::Seq;
 use serde::de::DeserializeOwned;
 
+use crate::cluster::router::Address;
 use crate::config::Span;
 use crate::error::{Code, Error, Result};
 
 const MAX_WAIT: Duration = Duration::from_secs(3600);
+const MAX_NAME: usize = 200;
 const MAX_KEY: usize = 255;
 const DEFAULT_LIMIT: usize = 100;
 pub const MAX_LIMIT: usize = 1000;
 
 /// What a path points at. A job is a session whose message is the first.
 pub struct Target {
-    pub id: SessionId,
+    pub session: Address,
     pub seq: Seq,
     /// The file, on a file's route.
     pub path: String,
@@ -39,13 +41,11 @@ impl<S: Sync + Send> FromRequestParts<S> for Target {
                 .find(|(key, _)| *key == name)
                 .map(|(_, value)| value)
         };
-        let id = match (param("session"), param("job")) {
-            (Some(text), _) => text.parse().map_err(|_| {
-                let detail = format!(
-                    "There is no session {text:?}. Create one with POST /sessions, and use its id."
-                );
-                Error::new(Code::NotFound, detail)
-            })?,
+        let session = match (param("session"), param("job")) {
+            (Some(text), _) => match text.parse() {
+                Ok(id) => Address::Id(id),
+                Err(_) => Address::Name(checked_name(text.to_owned())?),
+            },
             (None, text) => {
                 let text = text.unwrap_or_default();
                 let id = text
@@ -54,7 +54,7 @@ impl<S: Sync + Send> FromRequestParts<S> for Target {
                     .filter(|id: &SessionId| id.kind() == Kind::Job);
                 let detail =
                     || format!("There is no job {text:?}. Use the id that POST /jobs gave.");
-                id.ok_or_else(|| Error::new(Code::NotFound, detail()))?
+                Address::Id(id.ok_or_else(|| Error::new(Code::NotFound, detail()))?)
             }
         };
         let seq = param("seq").map_or(Ok(1), |text| {
@@ -63,11 +63,26 @@ impl<S: Sync + Send> FromRequestParts<S> for Target {
             text.parse().map_err(invalid)
         })?;
         Ok(Self {
-            id,
+            session,
             seq: Seq(seq),
             path: param("path").unwrap_or_default().to_owned(),
         })
     }
+}
+
+pub fn checked_name(name: String) -> Result<String> {
+    if !(1..=MAX_NAME).contains(&name.len()) {
+        return Err(Error::bad_request(format!(
+            "A session's name must be 1 to {MAX_NAME} bytes long, not {}.",
+            name.len()
+        )));
+    }
+    if name.parse::<SessionId>().is_ok() {
+        return Err(Error::bad_request(
+            "A session's name cannot be a session id. Choose another.",
+        ));
+    }
+    Ok(name)
 }
 
 /// The query string as a `T`.

@@ -12,9 +12,12 @@ use serde_json::{Value, json};
 use super::extract::{self, Query, Target};
 use super::form::Form;
 use super::render::{self, Time, with_header};
-use super::{State, body};
+use super::{Api, State, body};
+use crate::cluster::creation::Wish;
+use crate::cluster::router::Address;
 use crate::error::{Code, Error, Result};
-use crate::protocol::{ByteRange, Download, FileInfo, Operation, Page, Payload, Uploaded};
+use crate::protocol::{ByteRange, Created, Download, FileInfo, Operation, Page, Payload, Uploaded};
+use crate::workspace::FilePath;
 
 const MAX_LISTED: usize = 10_000;
 
@@ -33,7 +36,7 @@ pub async fn list(api: State, target: Target, Query(query): Query<ListQuery>) ->
         after: query.cursor,
         limit: query.limit.unwrap_or(MAX_LISTED).clamp(1, MAX_LISTED),
     };
-    let page: Page<FileInfo, String> = api.router.call(&target.id, operation).await?;
+    let page: Page<FileInfo, String> = api.router.call(&target.session, operation).await?;
     let items = Vec::from_iter(page.items.iter().map(describe));
     Ok(render::json(
         StatusCode::OK,
@@ -41,13 +44,39 @@ pub async fn list(api: State, target: Target, Query(query): Query<ListQuery>) ->
     ))
 }
 
-pub async fn upload(api: State, Target { id, path, .. }: Target, body: Body) -> Result<Response> {
+/// The session to upload to. An unknown name is created, unless the upload is certain to be refused.
+async fn destination(
+    api: &Api,
+    session: Address,
+    handler: Option<String>,
+    path: &str,
+) -> Result<Address> {
+    FilePath::new(path.to_owned())?;
+    let Address::Name(name) = session else {
+        return Ok(session);
+    };
+    let (Created { session, .. }, _) = api.router.create(Wish::named(name, handler, None)).await?;
+    Ok(Address::Id(session.head.id))
+}
+
+#[derive(Deserialize)]
+pub struct UploadQuery {
+    handler: Option<String>,
+}
+
+pub async fn upload(
+    api: State,
+    Target { session, path, .. }: Target,
+    Query(query): Query<UploadQuery>,
+    body: Body,
+) -> Result<Response> {
+    let session = destination(&api, session, query.handler, &path).await?;
     let operation = Operation::PutFile {
         path,
         size: body.size_hint().exact(),
         data: Payload::new(body::chunks(body)),
     };
-    let Uploaded { file, replaced } = api.router.call(&id, operation).await?;
+    let Uploaded { file, replaced } = api.router.call(&session, operation).await?;
     let status = if replaced {
         StatusCode::OK
     } else {
@@ -59,7 +88,8 @@ pub async fn upload(api: State, Target { id, path, .. }: Target, body: Body) -> 
 /// Stores each part that has a file name, under that name. Each appears whole or not at all.
 pub async fn upload_form(
     api: State,
-    target: Target,
+    Target { mut session, .. }: Target,
+    Query(query): Query<UploadQuery>,
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response> {
@@ -71,12 +101,13 @@ pub async fn upload_form(
     let mut form = Form::new(body::chunks(body), boundary);
     let mut items = Vec::new();
     while let Some((path, data)) = form.next_file().await? {
+        session = destination(&api, session, query.handler.clone(), &path).await?;
         let operation = Operation::PutFile {
             path,
             size: None,
             data: Payload::new(data),
         };
-        let uploaded: Uploaded = api.router.call(&target.id, operation).await?;
+        let uploaded: Uploaded = api.router.call(&session, operation).await?;
         items.push(describe(&uploaded.file));
     }
     if items.is_empty() {
@@ -89,13 +120,13 @@ pub async fn upload_form(
 
 pub async fn download(
     api: State,
-    Target { id, path, .. }: Target,
+    Target { session, path, .. }: Target,
     headers: HeaderMap,
 ) -> Result<Response> {
     let range = byte_range(&headers);
     let mut download: Download = api
         .router
-        .call(&id, Operation::GetFile { path, range })
+        .call(&session, Operation::GetFile { path, range })
         .await?;
     let FileInfo {
         path, size, tag, ..
@@ -133,8 +164,11 @@ pub async fn download(
     Ok(with_header(response, ACCEPT_RANGES, "bytes"))
 }
 
-pub async fn delete(api: State, Target { id, path, .. }: Target) -> Result<StatusCode> {
-    let () = api.router.call(&id, Operation::DeleteFile(path)).await?;
+pub async fn delete(api: State, Target { session, path, .. }: Target) -> Result<StatusCode> {
+    let () = api
+        .router
+        .call(&session, Operation::DeleteFile(path))
+        .await?;
     Ok(StatusCode::NO_CONTENT)
 }
 

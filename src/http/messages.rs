@@ -16,8 +16,10 @@ use serde_json::json;
 
 use super::extract::{self, Query, Target};
 use super::render::{MessageObject, Text};
-use super::sessions::needs_directory;
 use super::{Api, State, render, submission};
+use crate::cluster::creation::Wish;
+use crate::cluster::placement::Placement;
+use crate::cluster::router::{Address, Read};
 use crate::config::Span;
 use crate::error::Result;
 use crate::protocol::{Content, MessageView, NewSession, Operation, Page, Submitted};
@@ -32,7 +34,7 @@ pub struct SubmitQuery {
 
 #[derive(Deserialize)]
 pub struct WaitQuery {
-    wait: Option<Span>,
+    pub wait: Option<Span>,
 }
 
 pub async fn submit(
@@ -43,11 +45,25 @@ pub async fn submit(
     body: Body,
 ) -> Result<Response> {
     let (submission, reservation) = submission::read(&api, &headers, body, query.on_busy).await?;
-    let create = None;
-    let submitted = api
-        .router
-        .call(&target.id, Operation::Submit { create, submission })
-        .await?;
+    let submitted = match target.session {
+        Address::Name(name) => {
+            api.router
+                .create(Wish::named(name, query.handler, Some(submission)))
+                .await?
+                .0
+        }
+        id => {
+            api.router
+                .call(
+                    &id,
+                    Operation::Submit {
+                        create: None,
+                        submission,
+                    },
+                )
+                .await?
+        }
+    };
     drop(reservation);
     Ok(answer(&api, submitted, extract::wait(query.wait, &headers)).await)
 }
@@ -59,25 +75,31 @@ pub async fn submit_job(
     body: Body,
 ) -> Result<Response> {
     let (submission, reservation) = submission::read(&api, &headers, body, OnBusy::Queue).await?;
-    if submission.key.is_some() {
-        let remedy = "Leave the key out, or send the message to a session.";
-        return Err(needs_directory(
-            "idempotency keys or CloudEvents on POST /jobs",
-            remedy,
-        ));
-    }
-    let new = NewSession {
-        handler: query.handler,
-        ..NewSession::default()
+    let wish = Wish {
+        kind: Kind::Job,
+        placement: Placement::Spread,
+        // The same body for another handler is another request.
+        key: submission.key.map(|RequestKey { key, request }| {
+            let handler = query.handler.as_deref().unwrap_or_default();
+            RequestKey {
+                key,
+                request: Digest::of([&request.0, handler.as_bytes()]),
+            }
+        }),
+        new: NewSession {
+            handler: query.handler,
+            ..NewSession::default()
+        },
+        message: Some(submission),
     };
-    let submitted = api.router.submit_job(new, submission).await?;
+    let (submitted, _) = api.router.create(wish).await?;
     drop(reservation);
     Ok(answer(&api, submitted, extract::wait(query.wait, &headers)).await)
 }
 
 pub async fn retry(
     api: State,
-    Target { id, seq, .. }: Target,
+    Target { session, seq, .. }: Target,
     Query(query): Query<WaitQuery>,
     headers: HeaderMap,
 ) -> Result<Response> {
@@ -85,7 +107,10 @@ pub async fn retry(
         key,
         request: Digest::of([&seq.0.to_le_bytes()[..]]),
     });
-    let submitted = api.router.call(&id, Operation::Retry { seq, key }).await?;
+    let submitted = api
+        .router
+        .call(&session, Operation::Retry { seq, key })
+        .await?;
     Ok(answer(&api, submitted, extract::wait(query.wait, &headers)).await)
 }
 
@@ -98,7 +123,10 @@ async fn answer(api: &Api, submitted: Submitted, wait: Duration) -> Response {
         && !view.record.status.is_finished()
         && let Ok(later) = api
             .router
-            .call(&id, Operation::GetMessage { seq, wait })
+            .call(
+                &Address::Id(id.clone()),
+                Operation::GetMessage { seq, wait },
+            )
             .await
     {
         view = later;
@@ -122,20 +150,23 @@ async fn answer(api: &Api, submitted: Submitted, wait: Duration) -> Response {
 
 pub async fn get(
     api: State,
-    Target { id, seq, .. }: Target,
+    Target { session, seq, .. }: Target,
     Query(query): Query<WaitQuery>,
     headers: HeaderMap,
 ) -> Result<Response> {
     let wait = extract::wait(query.wait, &headers);
-    let view: Box<MessageView> = api
+    let Read { value, stale } = api
         .router
-        .call(&id, Operation::GetMessage { seq, wait })
+        .read::<Box<MessageView>>(&session, Operation::GetMessage { seq, wait })
         .await?;
-    Ok(render::json(StatusCode::OK, &render::message(&view)))
+    Ok(render::mark_stale(
+        render::json(StatusCode::OK, &render::message(&value)),
+        stale,
+    ))
 }
 
-pub async fn cancel(api: State, Target { id, seq, .. }: Target) -> Result<Response> {
-    let view: Box<MessageView> = api.router.call(&id, Operation::Cancel(seq)).await?;
+pub async fn cancel(api: State, Target { session, seq, .. }: Target) -> Result<Response> {
+    let view: Box<MessageView> = api.router.call(&session, Operation::Cancel(seq)).await?;
     let stopped = view.record.status.is_finished();
     let status = if stopped {
         StatusCode::OK
@@ -165,41 +196,47 @@ pub async fn list(api: State, target: Target, Query(query): Query<ListQuery>) ->
         limit: extract::page_limit(query.limit)?,
         status: query.status,
     };
-    let page: Page<MessageView, Seq> = api.router.call(&target.id, operation).await?;
+    let Read { value: page, stale } = api
+        .router
+        .read::<Page<MessageView, Seq>>(&target.session, operation)
+        .await?;
     let list = MessageList {
         items: page.items.iter().map(render::message).collect(),
         next: page.next.map(Text),
-        stale: false,
+        stale,
     };
-    Ok(render::json(StatusCode::OK, &list))
+    Ok(render::mark_stale(
+        render::json(StatusCode::OK, &list),
+        stale,
+    ))
 }
 
-pub async fn body(api: State, Target { id, seq, .. }: Target) -> Result<Response> {
+pub async fn body(api: State, Target { session, seq, .. }: Target) -> Result<Response> {
     Ok(render_content(
-        api.router.call(&id, Operation::GetBody(seq)).await?,
+        api.router.read(&session, Operation::GetBody(seq)).await?,
     ))
 }
 
 pub async fn result(
     api: State,
-    Target { id, seq, .. }: Target,
+    Target { session, seq, .. }: Target,
     Query(query): Query<WaitQuery>,
     headers: HeaderMap,
 ) -> Result<Response> {
     let wait = extract::wait(query.wait, &headers);
     if !wait.is_zero() {
-        let _: Box<MessageView> = api
+        let _: Read<Box<MessageView>> = api
             .router
-            .call(&id, Operation::GetMessage { seq, wait })
+            .read(&session, Operation::GetMessage { seq, wait })
             .await?;
     }
     Ok(render_content(
-        api.router.call(&id, Operation::GetResult(seq)).await?,
+        api.router.read(&session, Operation::GetResult(seq)).await?,
     ))
 }
 
-fn render_content(content: Content) -> Response {
-    let (status, response) = match content {
+fn render_content(content: Read<Content>) -> Response {
+    let (status, response) = match content.value {
         Content::Bytes {
             status,
             content_type,
@@ -215,5 +252,8 @@ fn render_content(content: Content) -> Response {
             (status, render::json(StatusCode::OK, &outcome))
         }
     };
-    render::with_header(response, "onelane-status", status.as_str())
+    render::mark_stale(
+        render::with_header(response, "onelane-status", status.as_str()),
+        content.stale,
+    )
 }

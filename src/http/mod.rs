@@ -9,6 +9,7 @@ mod files;
 mod form;
 mod guard;
 mod messages;
+mod nodes;
 mod problem;
 mod render;
 mod server;
@@ -18,7 +19,7 @@ mod submission;
 use std::sync::Arc;
 
 use axum::http::{Method, Uri};
-use axum::routing::{get, post};
+use axum::routing::{delete, get, post};
 
 use self::server::Health;
 pub use self::server::Server;
@@ -52,6 +53,7 @@ fn routes(api: Api) -> axum::Router {
             "/sessions/{session}/metadata",
             get(sessions::metadata).put(sessions::set_metadata),
         )
+        .route("/sessions/{session}/move", post(sessions::relocate))
         .route("/sessions/{session}/state", get(sessions::state))
         .route(
             "/sessions/{session}/messages",
@@ -88,7 +90,15 @@ fn routes(api: Api) -> axum::Router {
         .route("/jobs/{job}/events", get(events::of_job))
         .route("/admin/jobs", get(cluster::own_jobs))
         .route("/cluster/jobs", get(cluster::jobs))
-        .route("/cluster/nodes", get(cluster::nodes))
+        .route("/admin/backup", get(cluster::backup))
+        .route("/cluster/nodes", get(nodes::list))
+        .route("/cluster/nodes/{node}", delete(nodes::remove))
+        .route(
+            "/cluster/nodes/{node}/drain",
+            post(nodes::drain)
+                .get(nodes::drain_progress)
+                .delete(nodes::cancel_drain),
+        )
         .route("/health", get(cluster::health))
         .fallback(no_route)
         .method_not_allowed_fallback(wrong_method)

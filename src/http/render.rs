@@ -73,6 +73,14 @@ pub fn mark_replay(response: Response, replayed: bool) -> Response {
     response
 }
 
+/// Says so in a header too, since not every body has a place for it.
+pub fn mark_stale(response: Response, stale: bool) -> Response {
+    if stale {
+        return with_header(response, "onelane-stale", true);
+    }
+    response
+}
+
 /// Serialises as its `Display`.
 pub struct Text<T>(pub T);
 
@@ -113,6 +121,8 @@ pub struct SessionObject<'a> {
     metadata: Option<&'a RawValue>,
     pending: u64,
     copies: u32,
+    workspace_lost: bool,
+    name_taken: bool,
     created_at: Time,
     updated_at: Time,
     stale: bool,
@@ -130,10 +140,12 @@ pub fn session(view: &SessionView) -> SessionObject<'_> {
         on_owner_loss: head.on_owner_loss,
         metadata: serde_json::from_slice(view.metadata.as_deref().unwrap_or(EMPTY_METADATA)).ok(),
         pending: head.pending,
-        copies: 1,
+        copies: view.copies,
+        workspace_lost: head.workspace_lost,
+        name_taken: view.name_taken,
         created_at: Time(head.id.created_at()),
         updated_at: Time(head.updated_at),
-        stale: false,
+        stale: view.stale,
     }
 }
 
@@ -215,7 +227,7 @@ pub fn message(view: &MessageView) -> MessageObject<'_> {
         created_at: Time(record.created_at),
         started_at: record.started.map(|(at, _)| Time(at)),
         finished_at: record.finished.map(|(at, _)| Time(at)),
-        stale: false,
+        stale: view.stale,
     }
 }
 

@@ -5,20 +5,24 @@ use axum::http::header::{ETAG, LOCATION};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::Response;
 use bytes::Bytes;
-use onelane_actors::id::{Kind, SessionId};
+use onelane_actors::id::Kind;
 use onelane_actors::log::{Digest, RequestKey};
 use onelane_actors::records::Version;
 use onelane_actors::units::{Epoch, LogIndex};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
+use uuid::Uuid;
 
 use super::extract::{self, Query, Target};
 use super::{Api, State, body, cluster, render};
 use crate::budget::{Reservation, SMALL_BODY};
+use crate::cluster::creation::Wish;
 use crate::cluster::placement::Placement;
-use crate::error::{Code, Error, Result};
-use crate::protocol::{Listing, Metadata, NewSession, Operation, SessionView};
+use crate::cluster::router::{Address, Read};
+use crate::directory::Command;
+use crate::error::{Accepted, Error, Result};
+use crate::protocol::{Created, Listing, Metadata, NewSession, Operation, SessionView};
 
 const MAX_TITLE: usize = 1024;
 
@@ -49,47 +53,51 @@ fn checked_title(title: Option<String>) -> Result<Option<String>> {
     Ok(title)
 }
 
-/// Refuses what needs agreement between nodes, rather than seeming to honour it.
-pub fn needs_directory(what: &str, remedy: &str) -> Error {
-    let detail = format!("This release does not support {what}. {remedy}");
-    Error::new(Code::NotImplemented, detail)
-}
-
 pub async fn create(api: State, headers: HeaderMap, body: Body) -> Result<Response> {
-    let (body, _reservation) = read_document(&api, body).await?;
-    let body: CreateBody<'_> = body::json_object(&body)?;
-    if body.name.is_some() {
-        return Err(needs_directory(
-            "named sessions",
-            "Leave the name out, and use the id.",
-        ));
-    }
-    if extract::idempotency_key(&headers, "session")?.is_some() {
-        return Err(needs_directory(
-            "Idempotency-Key on POST /sessions",
-            "Leave it out.",
-        ));
-    }
+    let (text, _reservation) = read_document(&api, body).await?;
+    let body: CreateBody<'_> = body::json_object(&text)?;
+    let key = extract::idempotency_key(&headers, "session")?;
+    let key = key.map(|key| RequestKey {
+        key,
+        request: Digest::of([&text[..]]),
+    });
     let placement = match body.placement.as_deref() {
         None | Some("local") => Placement::Local,
         Some("spread") => Placement::Spread,
         Some(name) => Placement::Node(name.to_owned()),
     };
     let new = NewSession {
-        name: None,
+        name: body.name.map(extract::checked_name).transpose()?,
         title: checked_title(body.title)?,
         handler: body.handler,
         metadata: body
             .metadata
             .map(|json| Bytes::copy_from_slice(json.get().as_bytes())),
     };
-    let view = api.router.create_session(placement, new).await?;
-    let response = render::json(StatusCode::CREATED, &render::session(&view));
-    Ok(render::with_header(
+    if let Some(document) = &new.metadata {
+        api.router.service.limits.check_metadata(document)?;
+    }
+    let is_named = new.name.is_some();
+    let wish = Wish {
+        kind: Kind::Session,
+        placement,
+        new,
+        key,
+        message: None,
+    };
+    let (Created { session, is_new }, is_replay) = api.router.create(wish).await?;
+    let status = if is_named && !is_new {
+        StatusCode::OK
+    } else {
+        StatusCode::CREATED
+    };
+    let response = render::json(status, &render::session(&session));
+    let response = render::with_header(
         response,
         LOCATION,
-        format_args!("/sessions/{}", view.head.id),
-    ))
+        format_args!("/sessions/{}", session.head.id),
+    );
+    Ok(render::mark_replay(response, is_replay && !is_new))
 }
 
 #[derive(Deserialize)]
@@ -106,17 +114,52 @@ pub async fn list(api: State, Query(query): Query<ListQuery>) -> Result<Response
         limit: extract::page_limit(query.limit)?,
         status: None,
         since: None,
+        copies_of: Default::default(),
     };
     cluster::list(&api, listing, query.owner.as_deref()).await
 }
 
-async fn show(api: &Api, id: &SessionId, operation: Operation) -> Result<Response> {
-    let view: Box<SessionView> = api.router.call(id, operation).await?;
-    Ok(render::json(StatusCode::OK, &render::session(&view)))
+async fn look_up(api: &Api, session: &Address) -> Result<Box<SessionView>> {
+    Ok(api.router.read(session, Operation::Get).await?.value)
+}
+
+fn show(view: &SessionView) -> Response {
+    render::mark_stale(
+        render::json(StatusCode::OK, &render::session(view)),
+        view.stale,
+    )
 }
 
 pub async fn get(api: State, target: Target) -> Result<Response> {
-    show(&api, &target.id, Operation::Get).await
+    Ok(show(&*look_up(&api, &target.session).await?))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object")]
+struct MoveBody {
+    to: String,
+}
+
+pub async fn relocate(api: State, target: Target, body: Body) -> Result<Response> {
+    let (body, _reservation) = read_document(&api, body).await?;
+    let MoveBody { to } = body::json_object(&body)?;
+    let to = api.router.node_named(&to).await?;
+    let () = api
+        .router
+        .call(&target.session, Operation::Move(to.clone()))
+        .await?;
+    let arrived = api
+        .router
+        .call::<Box<SessionView>>(&target.session, Operation::Get)
+        .await;
+    let silent = |_| {
+        Error::unavailable(
+            &to,
+            Accepted::Unknown,
+            "has been given the session, and has not answered since",
+        )
+    };
+    Ok(show(&*arrived.map_err(silent)?))
 }
 
 #[derive(Deserialize)]
@@ -130,32 +173,55 @@ struct RenameBody {
 pub async fn rename(api: State, target: Target, body: Body) -> Result<Response> {
     let (body, _reservation) = read_document(&api, body).await?;
     let RenameBody { title } = body::json_object(&body)?;
-    show(&api, &target.id, Operation::Retitle(checked_title(title)?)).await
+    let title = checked_title(title)?;
+    let mut view = look_up(&api, &target.session).await?;
+    view.head.title = title.as_deref().map(Into::into);
+    // Titles are kept in the directory, so that they can change while the owner is down.
+    api.router
+        .directory
+        .announce(Command::Retitle {
+            id: view.head.id.clone(),
+            title,
+        })
+        .await?;
+    Ok(show(&view))
 }
 
 pub async fn delete(api: State, target: Target) -> Result<StatusCode> {
-    let () = api.router.call(&target.id, Operation::Delete).await?;
+    let () = api.router.call(&target.session, Operation::Delete).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 pub async fn state(api: State, target: Target) -> Result<Response> {
-    let state: Bytes = api.router.call(&target.id, Operation::GetState).await?;
+    let Read {
+        value: state,
+        stale,
+    } = api
+        .router
+        .read::<Bytes>(&target.session, Operation::GetState)
+        .await?;
     let content_type = match str::from_utf8(&state) {
         Ok(text) if serde_json::from_str::<IgnoredAny>(text).is_ok() => "application/json",
         Ok(_) => "text/plain; charset=utf-8",
         Err(_) => render::OCTET_STREAM,
     };
-    Ok(render::raw(content_type, state.len() as u64, state.into()))
+    Ok(render::mark_stale(
+        render::raw(content_type, state.len() as u64, state.into()),
+        stale,
+    ))
 }
 
 pub async fn metadata(api: State, target: Target) -> Result<Response> {
-    let metadata = api.router.call(&target.id, Operation::GetMetadata).await?;
-    Ok(render_metadata(&target.id, metadata))
+    let Read { value, stale } = api
+        .router
+        .read(&target.session, Operation::GetMetadata)
+        .await?;
+    Ok(render::mark_stale(render_metadata(value), stale))
 }
 
 pub async fn set_metadata(
     api: State,
-    Target { id, .. }: Target,
+    Target { session, .. }: Target,
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response> {
@@ -166,36 +232,35 @@ pub async fn set_metadata(
         key,
         request: Digest::of([if_match.unwrap_or_default().as_bytes(), &document]),
     });
-    let versions = |tags: &str| {
-        tags.split(',')
-            .filter_map(|tag| version_in(tag, &id))
-            .collect()
-    };
+    let versions = |tags: &str| tags.split(',').filter_map(version_in).collect();
     let operation = Operation::SetMetadata {
         document,
         expected: if_match.map(versions),
         key,
     };
-    Ok(render_metadata(&id, api.router.call(&id, operation).await?))
+    Ok(render_metadata(api.router.call(&session, operation).await?))
 }
 
-fn render_metadata(id: &SessionId, metadata: Metadata) -> Response {
+fn render_metadata(metadata: Metadata) -> Response {
     let document = metadata
         .document
         .unwrap_or(Bytes::from_static(render::EMPTY_METADATA));
     let response = render::raw("application/json", document.len() as u64, document.into());
     // The id is part of the tag, so that it cannot match in another session.
     let Version { epoch, index } = metadata.version;
-    let tag = format_args!("\"{}.{epoch}.{index}\"", id.uuid().simple());
+    let tag = format_args!("\"{}.{epoch}.{index}\"", metadata.session.simple());
     render::mark_replay(render::with_header(response, ETAG, tag), metadata.replayed)
 }
 
-fn version_in(tag: &str, id: &SessionId) -> Option<Version> {
-    let tag = tag.trim().trim_matches('"');
-    let rest = tag.strip_prefix(&format!("{}.", id.uuid().simple()))?;
-    let (epoch, index) = rest.split_once('.')?;
-    Some(Version {
-        epoch: Epoch(epoch.parse().ok()?),
-        index: LogIndex(index.parse().ok()?),
-    })
+fn version_in(tag: &str) -> Option<(Uuid, Version)> {
+    let mut parts = tag.trim().trim_matches('"').splitn(3, '.');
+    let session = parts.next()?.parse().ok()?;
+    let (epoch, index) = (parts.next()?.parse().ok()?, parts.next()?.parse().ok()?);
+    Some((
+        session,
+        Version {
+            epoch: Epoch(epoch),
+            index: LogIndex(index),
+        },
+    ))
 }

@@ -12,6 +12,7 @@ use onelane_actors::id::SessionId;
 use onelane_actors::log::{Entry, Event};
 use onelane_actors::machine::Refusal;
 use onelane_actors::records::Head;
+use onelane_actors::runtime::CallError;
 use onelane_actors::units::{LogIndex, Seq};
 use tokio::time::Instant;
 
@@ -24,7 +25,8 @@ const IDS_PER_ENTRY: u64 = 1000;
 /// Line readers often give up at 64 KiB, and JSON can make text six times longer.
 const PIECE: usize = 8 << 10;
 const PAGE_EVENTS: usize = 1000;
-const PAGE_BYTES: usize = 2 << 20;
+/// What a reader that stalls can keep in memory.
+const PAGE_BYTES: usize = 512 << 10;
 const PAGE_SCAN: usize = 10_000;
 
 impl Service {
@@ -43,7 +45,9 @@ impl Service {
             let read = move |reader: &Reader<'_>, head: Head| {
                 Ok((page(reader, &head, after, seq)?, head.last_index))
             };
+            let turn = self.event_reads.acquire().await;
             let (page, seen) = self.read_long(id, read).await?;
+            drop(turn);
             let left = deadline.saturating_duration_since(Instant::now());
             if !page.events.is_empty() || page.ended || left.is_zero() {
                 return Ok(page);
@@ -53,20 +57,28 @@ impl Service {
                 return Err(Error::unavailable(&self.name, Accepted::No, cause));
             }
             after = page.next;
-            if after / IDS_PER_ENTRY >= seen.0 {
-                self.wait_for(left, self.log_passes(id, seen)).await;
+            if after / IDS_PER_ENTRY >= seen.0
+                && let Some(Err(moved)) = self.wait_for(left, self.log_passes(id, seen)).await
+            {
+                return Err(Error::from_call(moved, id, &self.name));
             }
         }
     }
 
-    async fn log_passes(&self, id: &SessionId, index: LogIndex) {
-        while let Ok(mut stored) = self.sessions.follow(id).await {
-            if stored.wait_for(|stored| *stored != index).await.is_ok() {
-                return;
+    /// Fails if the session stops being this node's.
+    async fn log_passes(&self, id: &SessionId, index: LogIndex) -> Result<(), CallError> {
+        loop {
+            match self.sessions.follow(id).await {
+                Ok(mut stored) => {
+                    if stored.wait_for(|stored| *stored > index).await.is_ok() {
+                        return Ok(());
+                    }
+                }
+                Err(CallError::NotOwner) => return Err(CallError::NotOwner),
+                // It cannot be followed just now. The reader asks again when its wait is over.
+                Err(_) => return std::future::pending().await,
             }
         }
-        // The session cannot be followed just now. The reader asks again when its wait is over.
-        std::future::pending().await
     }
 }
 
@@ -98,10 +110,15 @@ fn page(
         let from = span.start.max(LogIndex(after / IDS_PER_ENTRY).next());
         reader.entries(&head.id, from..span.end, |index, entry| {
             let wanted = |seq: &Seq| *seq >= head.first_seq && only.is_none_or(|only| only == *seq);
-            let seq = entry.event.seq().filter(wanted);
+            let seq = match entry.event {
+                Event::Moved { front, .. } => Some(only.unwrap_or(front)),
+                _ => entry.event.seq().filter(wanted),
+            };
             let events = seq.map(|seq| events_in(index, seq, entry));
-            for event in events.into_iter().flatten().filter(|e| e.id > after) {
-                if let Happening::Output(data) = &event.what {
+            for mut event in events.into_iter().flatten().filter(|e| e.id > after) {
+                if let Happening::Output(data) = &mut event.what {
+                    // A slice would keep the whole of a large result alive.
+                    *data = Bytes::copy_from_slice(data);
                     bytes += data.len();
                 }
                 page.next = event.id;
@@ -160,6 +177,9 @@ fn events_in(index: LogIndex, seq: Seq, entry: Entry) -> Vec<SessionEvent> {
             attempt, failure, ..
         } => (attempt, Some(Happening::Failed(failure))),
         Event::Cancelled { attempt, .. } => (attempt, Some(Happening::Cancelled)),
+        Event::Moved {
+            from, to, arrival, ..
+        } => (0, Some(Happening::Moved { from, to, arrival })),
         _ => return Vec::new(),
     };
     let own_id = index.0 * IDS_PER_ENTRY;

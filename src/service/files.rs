@@ -8,7 +8,7 @@ use onelane_actors::machine::Refusal;
 use onelane_actors::runtime::CallError;
 
 use super::Service;
-use crate::error::{Error, Result};
+use crate::error::{Code, Error, Result};
 use crate::protocol::{ByteRange, ByteStream, Download, FileInfo, Page, Payload, Uploaded};
 use crate::workspace::FilePath;
 
@@ -35,7 +35,11 @@ impl Service {
         data: ByteStream,
     ) -> Result<Uploaded> {
         let path = FilePath::new(path)?;
-        self.ensure_exists(id).await?;
+        if self.read(id, |_, head| Ok(head.fails_over())).await? {
+            let detail = "The workspace of a failover session is scratch space, which a failover \
+                          loses. Put the data in a message, or use a handler with on_owner_loss = \"wait\".";
+            return Err(Error::new(Code::Conflict, detail));
+        }
         let (store, limit) = (self.store.clone(), self.limits.file);
         let check = move |total: u64, incoming: u64| {
             if total > limit {

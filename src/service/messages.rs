@@ -7,9 +7,11 @@ use bytes::Bytes;
 use futures_util::stream;
 use onelane_actors::id::SessionId;
 use onelane_actors::log::{Envelope, RequestKey};
-use onelane_actors::machine::{Acceptance, Submission};
+use onelane_actors::machine::{Acceptance, Refusal, Submission};
 use onelane_actors::records::{Message, Status};
+use onelane_actors::storage::Records;
 use onelane_actors::units::{LogIndex, Seq};
+use tokio::sync::mpsc;
 
 use super::{Service, views};
 use crate::budget::Reservation;
@@ -18,6 +20,7 @@ use crate::protocol::{Content, INLINE_LIMIT, MessageView, NewSession, Payload, S
 
 /// How long a cancel waits for the attempt to stop before it answers all the same.
 const CANCEL_WAIT: Duration = Duration::from_secs(10);
+const READER_PATIENCE: Duration = Duration::from_secs(30);
 const CHUNK: usize = 64 << 10;
 
 impl Service {
@@ -31,14 +34,11 @@ impl Service {
         if size > self.limits.message {
             return Err(self.limits.message_too_large());
         }
-        let creation = create.map(|new| self.creation(id, *new)).transpose()?;
-        // A replay stores nothing, so it deserves its answer on a full disk too.
-        let is_replay = |key: RequestKey| self.store.has_key(id, &key.key);
-        if let Err(refusal) = self.store.admit(size)
-            && !submission.key.is_some_and(is_replay)
-        {
-            return Err(refusal);
-        }
+        let creation = create
+            .map(|new| self.creation_if_missing(id, *new))
+            .transpose()?
+            .flatten();
+        self.admit(id, size, submission.key)?;
         let body = (size <= INLINE_LIMIT).then(|| submission.body.clone());
         let submit = self.sessions.submit(id, creation, submission);
         Ok(match self.write(id, submit).await? {
@@ -50,6 +50,7 @@ impl Service {
                     position: Some(ahead),
                     body,
                     result: None,
+                    stale: false,
                 }),
                 replayed: false,
             },
@@ -133,6 +134,26 @@ impl Service {
         seq: Seq,
         key: Option<RequestKey>,
     ) -> Result<Submitted> {
+        // Retention may have dropped the message that was retried, and kept the one that repeats it.
+        if let Some(key) = key
+            && let Some(earlier) = self.store.key(id, &key.key)?
+            && earlier.request == key.request
+            && self.clock.now().since(earlier.at) < self.limits.session.idempotency_ttl
+            && let Some(seq) = earlier.seq
+        {
+            let message = self.message(id, seq, Duration::ZERO).await;
+            let gone = |error: Error| {
+                if error.absence.is_some() {
+                    Error::refused(Refusal::Removed, id)
+                } else {
+                    error
+                }
+            };
+            return Ok(Submitted {
+                message: message.map_err(gone)?,
+                replayed: true,
+            });
+        }
         let record = self.record(id, seq).await?;
         if !matches!(record.status, Status::Failed | Status::Cancelled) {
             let detail = format!(
@@ -156,18 +177,63 @@ impl Service {
     }
 }
 
-/// The reservation lasts until the reader has had everything, or has gone.
+/// The reservation lasts until the reader has had everything, has gone, or has stalled.
 fn stream_out(loaded: (Bytes, Reservation), status: Status, content_type: String) -> Content {
-    let (mut rest, reservation) = loaded;
-    let size = rest.len() as u64;
-    let chunks = std::iter::from_fn(move || {
-        let _held = &reservation;
-        (!rest.is_empty()).then(|| Ok(rest.split_to(rest.len().min(CHUNK))))
-    });
+    let (content, reservation) = loaded;
+    let size = content.len() as u64;
+    let data = if content.len() <= CHUNK {
+        Payload::new(stream::iter([Ok(content)]))
+    } else {
+        let (sender, chunks) = mpsc::channel(1);
+        tokio::spawn(async move {
+            let _held = reservation;
+            for chunk in content.chunks(CHUNK) {
+                sender
+                    .send_timeout(Bytes::copy_from_slice(chunk), READER_PATIENCE)
+                    .await
+                    .ok()?;
+            }
+            Some(())
+        });
+        Payload::new(stream::try_unfold(
+            (chunks, size),
+            |(mut chunks, left)| async move {
+                match chunks.recv().await {
+                    Some(chunk) => Ok(Some((chunk.clone(), (chunks, left - chunk.len() as u64)))),
+                    None if left == 0 => Ok(None),
+                    None => Err(Error::new(Code::RequestTimeout, "The reader stalled.")),
+                }
+            },
+        ))
+    };
     Content::Bytes {
         status,
         content_type,
         size,
-        data: Payload::new(stream::iter(chunks)),
+        data,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::TryStreamExt;
+
+    use super::*;
+    use crate::budget::Budget;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_reader_that_stalls_loses_its_memory_and_sees_an_error() {
+        let (budget, size) = (Budget::new(1 << 20), 1 << 20);
+        let loaded = (
+            vec![0; size as usize].into(),
+            budget.reserve(size).await.unwrap(),
+        );
+        let Content::Bytes { mut data, .. } = stream_out(loaded, Status::Completed, String::new())
+        else {
+            panic!("it has bytes");
+        };
+        tokio::time::sleep(READER_PATIENCE).await;
+        assert!(budget.reserve(size).await.is_ok());
+        assert!(data.take().try_collect::<Vec<_>>().await.is_err());
     }
 }

@@ -1,32 +1,39 @@
 //! The owner's side of every operation on a session.
 //!
 //! Writes go to the session's actor. Reads go straight to the store, which shows only what is
-//! synced, so they neither wake a session nor queue behind it.
+//! synced, so they neither wake a session nor queue behind it. `guard` makes sure that the store was
+//! the right one to read.
 
 mod events;
 mod files;
+mod guard;
 mod messages;
 mod upkeep;
+mod uploads;
 mod views;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use onelane_actors::id::{NodeName, SessionId};
-use onelane_actors::log::Creation;
+use onelane_actors::log::{Creation, RequestKey};
 use onelane_actors::machine::Refusal;
 use onelane_actors::records::Head;
 use onelane_actors::runtime::{CallError, Sessions};
 use onelane_actors::units::Clock;
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
+pub use self::uploads::Uploads;
 use crate::budget::Budget;
 use crate::config::Limits;
 use crate::error::{Accepted, Code, Error, Result};
 use crate::handlers::Catalog;
-use crate::protocol::{Listed, Listing, Metadata, NewSession, Operation, Response, SessionView};
+use crate::protocol::{Created, Metadata, NewSession, Operation, Response, SessionView};
+use crate::replication::Custody;
 use crate::store::{Reader, Store};
 use crate::workspace::Files;
+use onelane_actors::policy::OnOwnerLoss;
 
 /// How long a write may wait for the disk before its caller is told that its fate is unknown.
 const WRITE_DEADLINE: Duration = Duration::from_secs(20);
@@ -35,29 +42,30 @@ pub struct Service {
     pub name: NodeName,
     pub sessions: Sessions,
     pub store: Store,
+    pub custody: Arc<Custody>,
+    pub uploads: Uploads,
     pub files: Arc<dyn Files>,
     pub clock: Arc<dyn Clock>,
     pub catalog: Catalog,
     pub limits: Limits,
     /// For bodies and results on their way out.
     pub outgoing: Budget,
+    /// A page of events may load a whole result, so only a few are read at once.
+    pub event_reads: Semaphore,
     /// Cancelled at the end of a shutdown, to release whoever is waiting.
     pub stopping: CancellationToken,
 }
 
 impl Service {
-    pub async fn perform(&self, id: &SessionId, operation: Operation) -> Result<Response> {
+    async fn perform(&self, id: &SessionId, operation: Operation) -> Result<Response> {
         Ok(match operation {
             Operation::Create(new) => self.create(id, *new).await?.into(),
             Operation::Get => self.session(id).await?.into(),
-            Operation::Retitle(title) => {
-                self.store.admit(0)?;
-                self.write(id, self.sessions.retitle(id, title)).await?;
-                self.session(id).await?.into()
-            }
+            Operation::Move(_) => return Err(Error::bad_request("A copy cannot be moved.")),
             Operation::GetMetadata => {
                 let session = self.session(id).await?;
                 Response::from(Metadata {
+                    session: id.uuid(),
                     document: session.metadata,
                     version: session.head.metadata_version,
                     replayed: false,
@@ -69,12 +77,15 @@ impl Service {
                 key,
             } => {
                 self.limits.check_metadata(&document)?;
-                self.store.admit(document.len() as u64)?;
+                self.admit(id, document.len() as u64, key)?;
+                let of_this = |(session, version)| (session == id.uuid()).then_some(version);
+                let expected = expected.map(|all| all.into_iter().filter_map(of_this).collect());
                 let set = self
                     .sessions
                     .set_metadata(id, document.clone(), expected, key);
                 let (version, replayed) = self.write(id, set).await?;
                 Response::from(Metadata {
+                    session: id.uuid(),
                     document: Some(document),
                     version,
                     replayed,
@@ -119,23 +130,42 @@ impl Service {
         })
     }
 
-    pub async fn list(&self, listing: Listing) -> Result<Listed> {
-        let page = move |reader: &Reader<'_>| views::listing(reader, &listing);
-        Ok(self.store.read_long(page).await?)
+    async fn create(&self, id: &SessionId, new: NewSession) -> Result<Created> {
+        let creation = self.creation_if_missing(id, new)?;
+        if creation.is_some() {
+            self.store.admit(0)?;
+        }
+        let is_new = self.write(id, self.sessions.create(id, creation)).await?;
+        Ok(Created {
+            session: self.session(id).await?,
+            is_new,
+        })
     }
 
-    async fn create(&self, id: &SessionId, new: NewSession) -> Result<Box<SessionView>> {
-        let metadata = new.metadata.clone();
-        let creation = self.creation(id, new)?;
-        self.store.admit(0)?;
-        let head = self.write(id, self.sessions.create(creation)).await?;
-        Ok(Box::new(SessionView { head, metadata }))
+    /// Refuses `bytes` of new work if there is no room. A replay stores nothing, so it deserves its
+    /// answer on a full disk too.
+    fn admit(&self, id: &SessionId, bytes: u64, key: Option<RequestKey>) -> Result<()> {
+        let is_replay = || key.is_some_and(|key| self.store.has_key(id, &key.key));
+        self.store
+            .admit(bytes)
+            .or_else(|refusal| if is_replay() { Ok(()) } else { Err(refusal) })
+    }
+
+    /// What a session was to be created with does not matter once it exists.
+    fn creation_if_missing(&self, id: &SessionId, new: NewSession) -> Result<Option<Creation>> {
+        match self.custody.check(id)?.head {
+            Some(_) => Ok(None),
+            None => self.creation(id, new).map(Some),
+        }
     }
 
     fn creation(&self, id: &SessionId, new: NewSession) -> Result<Creation> {
         let (handler, policy) = self.catalog.choose(new.handler.as_deref(), &self.name)?;
         if let Some(document) = &new.metadata {
             self.limits.check_metadata(document)?;
+        }
+        if policy.on_owner_loss == OnOwnerLoss::Failover {
+            self.custody.check_failover_ready(id)?;
         }
         Ok(Creation {
             id: id.clone(),
@@ -149,7 +179,9 @@ impl Service {
 
     async fn session(&self, id: &SessionId) -> Result<Box<SessionView>> {
         let view = |reader: &Reader<'_>, head| Ok(Box::new(views::session(reader, head)?));
-        self.read(id, view).await
+        let mut view: Box<SessionView> = self.read(id, view).await?;
+        view.copies = self.custody.shipper.copies_of(id);
+        Ok(view)
     }
 
     async fn write<T>(
@@ -158,11 +190,16 @@ impl Service {
         call: impl Future<Output = Result<T, CallError>>,
     ) -> Result<T> {
         match tokio::time::timeout(WRITE_DEADLINE, call).await {
-            Ok(answer) => answer.map_err(|error| Error::from_call(error, id, &self.name)),
+            Ok(answer) => answer.map_err(|error| {
+                let cause = (error == CallError::NotOwner).then(|| self.custody.check(id).err());
+                cause
+                    .flatten()
+                    .unwrap_or_else(|| Error::from_call(error, id, &self.name))
+            }),
             Err(_) => Err(Error::unavailable(
                 &self.name,
                 Accepted::Unknown,
-                "is waiting for its disk, which is full or stalled",
+                "is waiting for a disk that is full or stalled, its own or its followers'",
             )),
         }
     }

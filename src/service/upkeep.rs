@@ -7,14 +7,18 @@ use onelane_actors::id::SessionId;
 use onelane_actors::storage::StorageError;
 
 use super::Service;
-use crate::store::{Collector, Reader};
+use crate::directory::Command;
+use crate::directory::tables::{self, Note};
+use crate::store::{Collector, Reader, Write, keys};
+use onelane_actors::units::Timestamp;
 
 const RESUMED_AT_ONCE: usize = 512;
+const FORGET_EARLY: Duration = Duration::from_secs(60);
 const INTERVAL: Duration = Duration::from_secs(1);
 
 impl Service {
     /// Wakes every session that had unfinished work when the node stopped.
-    pub async fn resume_sessions(&self) {
+    async fn resume_sessions(&self) {
         let mut after: Option<SessionId> = None;
         loop {
             let from = after.clone();
@@ -32,6 +36,39 @@ impl Service {
                 }
             }
         }
+    }
+
+    /// Wakes sessions as they become this node's, and stops or resumes failover sessions as the
+    /// lease goes and comes. Runs for ever.
+    pub async fn follow_custody(&self) {
+        let arrivals = async {
+            loop {
+                for ids in self
+                    .custody
+                    .directory
+                    .arrivals()
+                    .await
+                    .chunks(RESUMED_AT_ONCE)
+                {
+                    join_all(ids.iter().map(|id| self.sessions.resume(id))).await;
+                }
+            }
+        };
+        let tenures = &self.custody.shipper.tenures;
+        let stop = async {
+            let mut tenures = tenures.subscribe();
+            while tenures.changed().await.is_ok() {
+                self.sessions.recheck_leases();
+            }
+        };
+        let resume = async {
+            let mut tenures = tenures.subscribe();
+            loop {
+                self.resume_sessions().await;
+                while tenures.changed().await.is_ok() && tenures.borrow().is_none() {}
+            }
+        };
+        tokio::join!(arrivals, stop, resume);
     }
 
     /// Rings retention alarms and collects garbage, for ever.
@@ -52,17 +89,82 @@ impl Service {
                 report(collector.collect(expired).await);
             }
         };
-        tokio::join!(alarms, garbage);
+        let directory = async {
+            let mut collector = Collector::new(self.store.clone());
+            loop {
+                tokio::time::sleep(INTERVAL).await;
+                let (now, ttl) = (self.clock.now(), self.limits.session.idempotency_ttl);
+                self.custody.directory.expire_keys(now.minus(ttl)).await;
+                // A little before the tombstone goes, which is what shows the name to be free.
+                let deleted_before = now.minus(ttl - FORGET_EARLY.min(ttl / 2));
+                report(self.forget_deleted(&mut collector, deleted_before).await);
+            }
+        };
+        tokio::join!(alarms, garbage, directory);
     }
 
     async fn ring_alarms(&self, collector: &mut Collector) -> Result<(), StorageError> {
         collector.begin_round();
         loop {
-            let due = collector.due_alarms(self.clock.now()).await?;
+            let due = collector
+                .due_reminders::<SessionId>(keys::ALARM, self.clock.now())
+                .await?;
             if due.is_empty() {
                 return Ok(());
             }
-            join_all(due.iter().map(|id| self.sessions.apply_retention(id))).await;
+            join_all(due.iter().map(|(_, id)| self.ring_alarm(id))).await;
+            // A session that has been elsewhere leaves its alarm behind.
+            let mut void = Vec::new();
+            for (key, id) in due {
+                let alarm = self.store.head(&id)?.and_then(|head| head.alarm);
+                let is_set = alarm
+                    .is_some_and(|at| keys::timed(keys::ALARM, at, id.uuid().as_bytes()) == key);
+                if !is_set || self.custody.directory.place(&id)?.owner != self.name {
+                    void.push(Write::Delete(key));
+                }
+            }
+            drop(self.store.write(void));
+        }
+    }
+
+    async fn ring_alarm(&self, id: &SessionId) {
+        // A session is not idle during an upload.
+        if self.uploads.is_running(id) {
+            let _ = self.sessions.touch(id).await;
+        }
+        let _ = self.sessions.apply_retention(id).await;
+    }
+
+    /// Has the directory drop the names and titles of sessions that were deleted before `until`.
+    async fn forget_deleted(
+        &self,
+        collector: &mut Collector,
+        until: Timestamp,
+    ) -> Result<(), StorageError> {
+        collector.begin_round();
+        loop {
+            let due = collector
+                .due_reminders::<(SessionId, Option<String>)>(keys::FORGET, until)
+                .await?;
+            let (mut commands, mut done) = (Vec::new(), Vec::new());
+            for (key, (id, name)) in due {
+                let has_note =
+                    self.store.read(|reader| tables::note(reader, &id))? != Note::default();
+                if (name.is_some() || has_note)
+                    && self.store.head(&id)?.is_none_or(|head| head.deleted)
+                {
+                    commands.push(Command::Forget { id, name });
+                }
+                done.push(Write::Delete(key));
+            }
+            // What is left comes up again when the collector starts over.
+            if done.is_empty()
+                || (!commands.is_empty()
+                    && self.custody.directory.propose_all(commands).await.is_err())
+            {
+                return Ok(());
+            }
+            self.store.write(done).await?;
         }
     }
 }

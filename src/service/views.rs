@@ -2,8 +2,9 @@
 
 use std::ops::ControlFlow;
 
+use crate::directory::tables;
 use bytes::Bytes;
-use onelane_actors::id::Kind;
+use onelane_actors::id::{Kind, NodeName};
 use onelane_actors::machine::Refusal;
 use onelane_actors::records::{Head, Message, Status};
 use onelane_actors::storage::StorageError;
@@ -16,9 +17,18 @@ use crate::store::{Reader, go_on};
 const PAGE_BYTES: usize = 8 << 20;
 const PAGE_SCAN: usize = 100_000;
 
-pub fn session(reader: &Reader<'_>, head: Head) -> Result<SessionView, StorageError> {
-    let metadata = reader.metadata(&head.id)?;
-    Ok(SessionView { head, metadata })
+pub fn session(reader: &Reader<'_>, mut head: Head) -> Result<SessionView, StorageError> {
+    let (metadata, note) = (reader.metadata(&head.id)?, tables::note(reader, &head.id)?);
+    if let Some(title) = note.title {
+        head.title = title.map(Into::into);
+    }
+    Ok(SessionView {
+        head,
+        metadata,
+        name_taken: note.name_taken,
+        copies: 1,
+        stale: false,
+    })
 }
 
 /// The record of a message that is in the session's history.
@@ -60,6 +70,7 @@ fn message_at(
         body: inline(record.body_size, record.accepted_in)?,
         result,
         record,
+        stale: false,
     })
 }
 
@@ -174,10 +185,28 @@ pub fn messages(
     Ok(filling.page)
 }
 
-pub fn listing(reader: &Reader<'_>, listing: &Listing) -> Result<Listed, StorageError> {
+pub fn listing(
+    reader: &Reader<'_>,
+    listing: &Listing,
+    me: &NodeName,
+) -> Result<Listed, StorageError> {
+    let has_places = tables::roster(reader)?.has_places;
+    let is_listed = |head: &Head| {
+        let owner = if has_places {
+            tables::place(reader, &head.id)?.owner
+        } else {
+            head.id.home().clone()
+        };
+        Ok(if owner == *me {
+            listing.copies_of.is_empty()
+        } else {
+            listing.copies_of.contains(&owner)
+        })
+    };
     let mut filling = Filling::new(listing.limit);
     reader.heads(listing.kind, listing.since, listing.before, |head| {
         filling.offer(head.id.uuid(), || match listing.kind {
+            _ if !is_listed(&head)? => Ok(None),
             Kind::Session => {
                 let view = session(reader, head)?;
                 let size = length(&view.metadata);
@@ -195,9 +224,16 @@ pub fn listing(reader: &Reader<'_>, listing: &Listing) -> Result<Listed, Storage
             }
         })
     })?;
-    let count = (listing.kind == Kind::Job).then(|| reader.count(Kind::Job));
+    let mut count = (listing.kind == Kind::Job && listing.copies_of.is_empty()).then_some(0);
+    if let Some(count) = &mut count {
+        reader.heads(Kind::Job, None, None, |head| {
+            *count += u64::from(is_listed(&head)?);
+            Ok(go_on(true))
+        })?;
+    }
     Ok(Listed {
         page: filling.page,
-        count: count.transpose()?,
+        count,
+        partial: false,
     })
 }

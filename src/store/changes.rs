@@ -1,8 +1,10 @@
 //! How a session's changes are laid out as keys and values.
 
 use bytes::Bytes;
-use onelane_actors::id::SessionId;
-use onelane_actors::records::Status;
+use onelane_actors::id::{Kind, SessionId};
+use onelane_actors::log::Event;
+use onelane_actors::policy::OnOwnerLoss;
+use onelane_actors::records::{Head, Status};
 use onelane_actors::storage::Change;
 use onelane_actors::units::Timestamp;
 use serde::Serialize;
@@ -11,24 +13,49 @@ use super::keys::{self, Key};
 use super::writer::Write;
 use crate::codec;
 
-pub(super) fn to_writes(id: &SessionId, changes: Vec<Change>) -> Vec<Write> {
-    let mut writes = Vec::with_capacity(changes.len());
-    let alarm = |at| keys::timed(keys::ALARM, at, id.uuid().as_bytes());
-    for change in changes {
+/// The writes that store some changes.
+#[derive(Default)]
+pub struct Layout {
+    /// The session itself, which its copies hold too.
+    pub shared: Vec<Write>,
+    /// Its owner's reminders to itself.
+    pub own: Vec<Write>,
+}
+
+impl Layout {
+    pub fn of(id: &SessionId, changes: Vec<Change>) -> Self {
+        let mut layout = Self::default();
+        layout.shared.reserve(changes.len() + 1);
+        for change in changes {
+            layout.add(id, change);
+        }
+        layout
+    }
+
+    pub fn into_writes(mut self) -> Vec<Write> {
+        self.shared.append(&mut self.own);
+        self.shared
+    }
+
+    pub(super) fn add(&mut self, id: &SessionId, change: Change) {
+        let alarm = |at| keys::timed(keys::ALARM, at, id.uuid().as_bytes());
+        let writes = &mut self.shared;
         match change {
-            Change::Entry(index, entry) => writes.push(put(keys::entry(id, index), &entry)),
-            Change::Head(head) if head.deleted => {
-                writes.push(Write::Delete(keys::head(id)));
-                let key = keys::of(keys::TOMBSTONE, id);
-                writes.extend(expiring(key, head.updated_at, &head));
+            Change::Entry(index, entry) => {
+                if matches!(&entry.event, Event::Created(new) if new.on_owner_loss == OnOwnerLoss::Failover)
+                {
+                    writes.push(Write::put(keys::of(keys::FAILOVER, id), id));
+                }
+                writes.push(Write::put(keys::entry(id, index), &entry));
             }
-            Change::Head(head) => writes.push(put(keys::head(id), &head)),
+            Change::Head(head) if head.deleted => self.bury(&head),
+            Change::Head(head) => writes.push(Write::put(keys::head(id), &head)),
             Change::Message(message) => {
                 if matches!(message.status, Status::Failed | Status::Cancelled) {
                     let key = keys::numbered(keys::DEAD_LETTER, id, message.seq.0);
-                    writes.push(put(key, &message.status));
+                    writes.push(Write::put(key, &message.status));
                 }
-                writes.push(put(keys::message(id, message.seq), &message));
+                writes.push(Write::put(keys::message(id, message.seq), &message));
             }
             Change::State(state) => writes.push(Write::Put(keys::of(keys::STATE, id), state)),
             Change::Metadata(document) => {
@@ -39,21 +66,40 @@ pub(super) fn to_writes(id: &SessionId, changes: Vec<Change>) -> Vec<Write> {
             }
             Change::Discard(seq, index) => {
                 let key = keys::numbered(keys::GARBAGE, id, index.0);
-                writes.push(put(key, &(id, seq)));
+                writes.push(Write::put(key, &(id, seq)));
             }
             Change::Alarm { from, to } => {
-                writes.extend(from.map(|at| Write::Delete(alarm(at))));
-                writes.extend(to.map(|at| put(alarm(at), id)));
+                self.own.extend(from.map(|at| Write::Delete(alarm(at))));
+                self.own.extend(to.map(|at| Write::put(alarm(at), id)));
             }
-            Change::Unsettled(true) => writes.push(put(keys::of(keys::UNSETTLED, id), id)),
-            Change::Unsettled(false) => writes.push(Write::Delete(keys::of(keys::UNSETTLED, id))),
+            Change::Unsettled(unsettled) => self.own.push(mark_unsettled(id, unsettled)),
         }
     }
-    writes
+
+    fn bury(&mut self, head: &Head) {
+        let (id, at) = (&head.id, head.updated_at);
+        self.shared.push(Write::Delete(keys::head(id)));
+        self.shared
+            .extend(expiring(keys::of(keys::TOMBSTONE, id), at, head));
+        if head.fails_over() {
+            self.shared
+                .extend(expiring(keys::of(keys::FAILOVER, id), at, id));
+        }
+        if id.kind() == Kind::Session {
+            let key = keys::timed(keys::FORGET, at, id.uuid().as_bytes());
+            self.own.push(Write::put(key, &(id, &head.name)));
+        }
+    }
 }
 
-fn put(key: Key, value: &impl Serialize) -> Write {
-    Write::Put(key, codec::encode(value).into())
+/// Puts a session on the list of those to wake, or takes it off.
+pub fn mark_unsettled(id: &SessionId, unsettled: bool) -> Write {
+    let key = keys::of(keys::UNSETTLED, id);
+    if unsettled {
+        Write::put(key, id)
+    } else {
+        Write::Delete(key)
+    }
 }
 
 /// A record that is deleted `idempotency_ttl` after `at`, unless it has been replaced by then.

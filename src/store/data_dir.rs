@@ -7,7 +7,7 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use onelane_actors::id::NodeName;
 use serde::{Deserialize, Serialize};
 
@@ -16,9 +16,11 @@ use super::fjall::FjallEngine;
 use super::sled::SledEngine;
 
 /// The version of the key layout and of every stored record.
-const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 1;
 const IDENTITY_FILE: &str = "node.json";
 const LOCK_FILE: &str = "node.lock";
+/// Present while a restore is filling the directory.
+const UNFINISHED_FILE: &str = "restore.unfinished";
 const STORE_DIR: &str = "store";
 
 /// The storage engines.
@@ -72,8 +74,64 @@ pub struct DataDir {
 impl DataDir {
     /// Opens the directory for `node` and `engine`, creating it if need be.
     pub fn open(path: &Path, node: &NodeName, engine: EngineKind) -> Result<Self> {
-        Self::claim(path, node, engine)
-            .with_context(|| format!("cannot use the data directory {}", path.display()))
+        let open = || {
+            ensure!(
+                !path.join(UNFINISHED_FILE).exists(),
+                "a restore into it has not finished; empty it, and restore again"
+            );
+            Self::claim(path, node, engine)
+        };
+        open().with_context(|| cannot_use(path))
+    }
+
+    /// Opens a directory that a node has used, whatever its name and engine.
+    pub fn open_existing(path: &Path) -> Result<Self> {
+        let text = fs::read(path.join(IDENTITY_FILE))
+            .with_context(|| format!("it has no {IDENTITY_FILE}; change --data"));
+        let identity = text
+            .and_then(|text| parse_identity(&text))
+            .with_context(|| cannot_use(path))?;
+        Self::open(path, &identity.node, identity.engine)
+    }
+
+    /// Has `fill` fill an empty directory. No node starts on it unless that succeeds.
+    pub fn fill<T>(
+        path: &Path,
+        node: &NodeName,
+        engine: EngineKind,
+        fill: impl FnOnce(&Self) -> Result<T>,
+    ) -> Result<T> {
+        // The root of a file system is empty apart from this.
+        let contents = || {
+            fs::read_dir(path).map(|all| {
+                all.flatten()
+                    .filter(|entry| entry.file_name() != "lost+found")
+            })
+        };
+        let begin = || {
+            DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+            ensure!(
+                contents()?.next().is_none(),
+                "it is not empty; a restore overwrites nothing, so change --data"
+            );
+            File::create_new(path.join(UNFINISHED_FILE))?;
+            Self::claim(path, node, engine)
+        };
+        let data = begin().with_context(|| cannot_use(path))?;
+        let filled = fill(&data);
+        if filled.is_err() {
+            for entry in contents()?.filter(|entry| entry.file_name() != UNFINISHED_FILE) {
+                fs::remove_file(entry.path()).or_else(|_| fs::remove_dir_all(entry.path()))?;
+            }
+        }
+        File::open(path)?.sync_all()?;
+        fs::remove_file(path.join(UNFINISHED_FILE))?;
+        File::open(path)?.sync_all()?;
+        filled
+    }
+
+    pub fn node(&self) -> &NodeName {
+        &self.identity.node
     }
 
     fn claim(path: &Path, node: &NodeName, engine: EngineKind) -> Result<Self> {
@@ -133,6 +191,10 @@ impl DataDir {
         File::open(&self.path)?.sync_all()?;
         Ok(engine)
     }
+}
+
+fn cannot_use(path: &Path) -> String {
+    format!("cannot use the data directory {}", path.display())
 }
 
 fn parse_identity(text: &[u8]) -> Result<Identity> {

@@ -53,6 +53,11 @@ pub trait Engine: Send + Sync + 'static {
     /// The room on the engine's disk.
     fn space(&self) -> Space;
 
+    /// How much of that room the engine may need for a while, to tidy up what it holds.
+    fn scratch(&self) -> u64 {
+        0
+    }
+
     /// Whether calls block their thread. If so, commits and long reads get threads of their own.
     fn blocks(&self) -> bool {
         true

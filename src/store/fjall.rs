@@ -129,6 +129,15 @@ impl Engine for FjallEngine {
         space_at(&self.path)
     }
 
+    // Compaction writes data again before it frees any. One that meets a full disk keeps what it
+    // has written, and then not even a deletion can be stored.
+    fn scratch(&self) -> u64 {
+        let size = |open: MappedRwLockReadGuard<'_, Open>| {
+            open.records.disk_space() + 2 * open.database.write_buffer_size()
+        };
+        self.current().map_or(0, size)
+    }
+
     fn reclaim(&self, garbage: u64) -> Result<bool, StorageError> {
         let open = self.current()?;
         let size = open.records.disk_space();

@@ -5,11 +5,13 @@
 
 use std::collections::BTreeMap;
 use std::ops::{ControlFlow, Range};
+use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use onelane_actors::id::SessionId;
 use onelane_actors::storage::StorageError;
 use onelane_actors::units::{LogIndex, Seq, Timestamp};
+use serde::de::DeserializeOwned;
 
 use super::Store;
 use super::engine::Order;
@@ -21,7 +23,7 @@ type Result<T> = std::result::Result<T, StorageError>;
 
 const CHUNK_KEYS: usize = 2000;
 const CHUNK_BYTES: u64 = 64 << 20;
-const ALARMS_AT_ONCE: usize = 256;
+const REMINDERS_AT_ONCE: usize = 256;
 /// A scan from the start of a table wades through its deleted keys, so scans go on from where they
 /// stopped. They start over this often, in case the clock has been set back.
 const RESCAN_EVERY: u64 = 60;
@@ -142,7 +144,7 @@ impl Collector {
         }
     }
 
-    /// Call before each pass over the alarms.
+    /// Call before each pass over the reminders.
     pub fn begin_round(&mut self) {
         self.rounds += 1;
         if self.rounds.is_multiple_of(RESCAN_EVERY) {
@@ -155,15 +157,18 @@ impl Collector {
         start.unwrap_or(vec![table])..keys::timed(table, until, &[])
     }
 
-    /// The next few sessions whose retention alarm is due at `now`.
-    pub async fn due_alarms(&mut self, now: Timestamp) -> Result<Vec<SessionId>> {
-        let range = self.due(keys::ALARM, now);
-        let read = |reader: &Reader<'_>| reader.first::<SessionId>(range, ALARMS_AT_ONCE);
-        let alarms = self.store.read_long(read).await?;
-        if let Some((last, _)) = alarms.last() {
-            self.cursors.insert(keys::ALARM, keys::successor(last));
+    /// The next few records of a table of reminders that are due at `now`.
+    pub async fn due_reminders<T>(&mut self, table: u8, now: Timestamp) -> Result<Vec<(Key, T)>>
+    where
+        T: DeserializeOwned + Send + 'static,
+    {
+        let range = self.due(table, now);
+        let read = |reader: &Reader<'_>| reader.first(range, REMINDERS_AT_ONCE);
+        let reminders = self.store.read_long(read).await?;
+        if let Some((last, _)) = reminders.last() {
+            self.cursors.insert(table, keys::successor(last));
         }
-        Ok(alarms.into_iter().map(|(_, id)| id).collect())
+        Ok(reminders)
     }
 
     /// Drops deleted and pruned history, and the keys and tombstones from before `expired`.
@@ -182,7 +187,16 @@ impl Collector {
     async fn drop_history(&mut self) -> Result<()> {
         let mut marks = keys::whole(keys::GARBAGE);
         let mut unfinished: Option<Sweep> = None;
+        let (store, mut installs) = (self.store.clone(), None);
         loop {
+            let _turn = store.between_installs().await;
+            // An image may have brought back what the sweep had judged to be garbage.
+            let count = store.installs.count.load(Ordering::Relaxed);
+            if installs.replace(count) != Some(count)
+                && let Some(sweep) = unfinished.take()
+            {
+                marks.start = sweep.mark;
+            }
             let gather = move |reader: &Reader<'_>| -> Result<_> {
                 let mut chunk = Chunk::default();
                 while chunk.has_room() {

@@ -13,9 +13,18 @@
 //! | `l` uuid index | a log entry |
 //! | `m` uuid seq | a message's record |
 //! | `n` name | one of the node's own records |
+//! | `o` uuid | the id of a failover session |
 //! | `s` uuid | the handler's state |
 //! | `t` uuid | the head of a deleted session or job |
 //! | `u` uuid | the id of a session to wake at start-up |
+//! | `v` uuid | a move that has been proposed, and whose outcome is not known yet |
+//! | `x` uuid number | a part of an image that is being received |
+//! | `y` uuid | an image that has been received whole, and is being put in place |
+//! | `z` time uuid | the id and name of a session deleted then, for the directory to forget |
+//! | `D` … | the directory's tables |
+//! | `R` index | an entry of the directory's log |
+//!
+//! A node's own sessions and its copies of other nodes' lie in the same tables.
 
 use std::ops::Range;
 
@@ -33,15 +42,24 @@ pub const DEAD_LETTER: u8 = b'f';
 pub const GARBAGE: u8 = b'g';
 const SESSION_HEAD: u8 = b'h';
 const JOB_HEAD: u8 = b'j';
-const IDEMPOTENCY: u8 = b'k';
+pub const IDEMPOTENCY: u8 = b'k';
 pub const LOG: u8 = b'l';
 pub const MESSAGE: u8 = b'm';
 const NODE: u8 = b'n';
+pub const FAILOVER: u8 = b'o';
 pub const STATE: u8 = b's';
 pub const TOMBSTONE: u8 = b't';
 pub const UNSETTLED: u8 = b'u';
+pub const DEPARTURE: u8 = b'v';
+pub const STAGED: u8 = b'x';
+pub const INSTALLING: u8 = b'y';
+pub const FORGET: u8 = b'z';
+pub const DIRECTORY: u8 = b'D';
+pub const DIRECTORY_LOG: u8 = b'R';
+/// Every session has its head in one of these.
+pub const HEADS: [u8; 3] = [SESSION_HEAD, JOB_HEAD, TOMBSTONE];
 
-fn key(table: u8, first: &[u8], second: &[u8]) -> Key {
+pub fn key(table: u8, first: &[u8], second: &[u8]) -> Key {
     [&[table], first, second].concat()
 }
 
@@ -58,6 +76,11 @@ pub fn numbered(table: u8, id: &SessionId, number: u64) -> Key {
 /// The session's keys in `table` for `numbers`.
 pub fn span(table: u8, id: &SessionId, numbers: Range<u64>) -> Range<Key> {
     numbered(table, id, numbers.start)..numbered(table, id, numbers.end)
+}
+
+/// All the session's keys in `table`.
+pub fn all_of(table: u8, id: &SessionId) -> Range<Key> {
+    of(table, id)..key(table, id.uuid().as_bytes(), &[0xff; 17])
 }
 
 /// The number that a [`numbered`] key ends in.

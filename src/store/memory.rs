@@ -17,6 +17,11 @@ type Contents = BTreeMap<Vec<u8>, Bytes>;
 pub struct MemoryEngine(RwLock<Contents>);
 
 impl MemoryEngine {
+    /// Forgets everything.
+    pub fn clear(&self) {
+        self.0.write().clear();
+    }
+
     /// Applies `batch` at once.
     pub fn apply(&self, batch: &Batch) {
         let mut contents = self.0.write();

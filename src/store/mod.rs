@@ -3,6 +3,7 @@
 //! - `engine` is the interface that `fjall`, `sled` and `memory` implement.
 //! - `writer` turns many sessions' commits into one sync.
 //! - `keys` is the layout, `changes` writes it, and `reader` reads it.
+//! - `walk` goes through every session; `image` reads one for another store, and `install` writes it.
 //! - `garbage` drops what has expired or been deleted.
 //! - `data_dir` guards the directory and its format version.
 
@@ -13,32 +14,37 @@ mod data_dir;
 mod engine;
 mod fjall;
 mod garbage;
-mod keys;
+mod image;
+mod install;
+pub mod keys;
 mod memory;
 mod reader;
 mod sled;
+mod walk;
 mod writer;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
-use async_trait::async_trait;
 use bytes::Bytes;
 use onelane_actors::id::SessionId;
 use onelane_actors::log::Digest;
 use onelane_actors::records::{Head, KeyRecord, Message};
-use onelane_actors::storage::{Change, OnStored, Records, Storage, StorageError};
+use onelane_actors::storage::{OnStored, Records, StorageError};
 use onelane_actors::units::Seq;
 use serde::Serialize;
-use tokio::sync::oneshot;
+use tokio::sync::{RwLock, oneshot};
 
-pub use self::data_dir::{DataDir, EngineKind};
+pub use self::changes::{Layout, mark_unsettled};
+pub use self::data_dir::{DataDir, EngineKind, FORMAT_VERSION};
 pub use self::engine::{Batch, CommitError, Engine, Order, Space, View, Visitor};
 pub use self::garbage::Collector;
+pub use self::image::Part;
 pub use self::memory::MemoryEngine;
-pub use self::reader::{Reader, go_on};
-use self::writer::{Queue, Write};
+pub use self::reader::{Reader, decode, go_on};
+use self::writer::Queue;
+pub use self::writer::Write;
 use crate::budget::SMALL_BODY;
-use crate::codec;
 use crate::error::{Code, Error};
 
 /// New work is refused while this many bytes wait for the writer.
@@ -52,6 +58,14 @@ pub struct Store {
     engine: Arc<dyn Engine>,
     queue: Arc<Queue>,
     reserve: u64,
+    installs: Arc<Installs>,
+}
+
+/// Keeps installs of images apart from whoever needs every head to be in place.
+#[derive(Default)]
+struct Installs {
+    turn: RwLock<()>,
+    count: AtomicU64,
 }
 
 impl Store {
@@ -61,6 +75,7 @@ impl Store {
         Self {
             reserve: reserve.unwrap_or(DEFAULT_RESERVE.min(engine.space().total / 10)),
             queue: Arc::new(Queue::start(engine.clone())),
+            installs: Arc::default(),
             engine,
         }
     }
@@ -97,8 +112,21 @@ impl Store {
         done.map_err(|error| StorageError(error.to_string()))
     }
 
+    /// Queues `writes` as one atomic commit. `done` is called on the writer's thread.
+    pub fn commit(&self, writes: Vec<Write>, done: OnStored) {
+        self.queue.push(writes, done);
+    }
+
+    /// Resolves once everything that has been queued so far is synced.
+    pub fn flush(&self) -> impl Future<Output = Result<(), StorageError>> + use<> {
+        self.write(Vec::new())
+    }
+
     /// Queues `writes` now. The future only reports how that went.
-    fn write(&self, writes: Vec<Write>) -> impl Future<Output = Result<(), StorageError>> + use<> {
+    pub fn write(
+        &self,
+        writes: Vec<Write>,
+    ) -> impl Future<Output = Result<(), StorageError>> + use<> {
         let (done, outcome) = oneshot::channel();
         self.queue
             .push(writes, Box::new(move |result| _ = done.send(result)));
@@ -114,18 +142,21 @@ impl Store {
         name: &str,
         value: &T,
     ) -> impl Future<Output = Result<(), StorageError>> + use<T> {
-        let value = codec::encode(value).into();
-        self.write(vec![Write::Put(keys::node(name), value)])
+        self.write(vec![Write::put(keys::node(name), value)])
     }
 
     /// Refuses `bytes` of new work if the disk or the writer has no room for it.
     pub fn admit(&self, bytes: u64) -> Result<(), Error> {
         let (backlog, free) = (self.queue.backlog(), self.engine.space().free);
-        let needed = self.reserve.saturating_add(backlog).saturating_add(bytes);
+        let scratch = self.engine.scratch();
+        let needed = self
+            .reserve
+            .saturating_add(scratch + backlog)
+            .saturating_add(bytes);
         if free < needed || self.queue.is_waiting_for_room() {
             let detail = format!(
-                "The node's disk has {free} bytes free and keeps {} in reserve (min_free_disk). \
-                 Nothing was stored. Free some space, or delete sessions.",
+                "The node's disk has {free} bytes free and keeps {} in reserve (min_free_disk) and \
+                 {scratch} for compaction. Nothing was stored. Free some space, or delete sessions.",
                 self.reserve
             );
             return Err(Error::new(Code::DiskFull, detail));
@@ -135,6 +166,26 @@ impl Store {
             return Err(Error::new(Code::Overloaded, detail));
         }
         Ok(())
+    }
+
+    /// A session's head, or its tombstone.
+    pub fn head(&self, id: &SessionId) -> Result<Option<Head>, StorageError> {
+        self.read(|reader| reader.head(id))
+    }
+
+    /// A message's body and the session's state.
+    pub async fn input(
+        &self,
+        id: &SessionId,
+        message: &Message,
+    ) -> Result<(Bytes, Bytes), StorageError> {
+        let (id, index) = (id.clone(), message.accepted_in);
+        let read = move |reader: &Reader<'_>| Ok((reader.content(&id, index)?, reader.state(&id)?));
+        if message.body_size <= SMALL_BODY {
+            self.read(read)
+        } else {
+            self.read_long(read).await
+        }
     }
 
     /// Whether the session has a stored record of this idempotency key.
@@ -157,36 +208,11 @@ impl Store {
 }
 
 impl Records for Store {
-    fn head(&self, id: &SessionId) -> Result<Option<Head>, StorageError> {
-        self.read(|reader| reader.head(id))
-    }
-
     fn message(&self, id: &SessionId, seq: Seq) -> Result<Option<Message>, StorageError> {
         self.read(|reader| reader.message(id, seq))
     }
 
     fn key(&self, id: &SessionId, key: &Digest) -> Result<Option<KeyRecord>, StorageError> {
         self.read(|reader| reader.record(&keys::idempotency(id, key)))
-    }
-}
-
-#[async_trait]
-impl Storage for Store {
-    async fn input(
-        &self,
-        id: &SessionId,
-        message: &Message,
-    ) -> Result<(Bytes, Bytes), StorageError> {
-        let (id, index) = (id.clone(), message.accepted_in);
-        let read = move |reader: &Reader<'_>| Ok((reader.content(&id, index)?, reader.state(&id)?));
-        if message.body_size <= SMALL_BODY {
-            self.read(read)
-        } else {
-            self.read_long(read).await
-        }
-    }
-
-    fn commit(&self, id: &SessionId, changes: Vec<Change>, done: OnStored) {
-        self.queue.push(changes::to_writes(id, changes), done);
     }
 }

@@ -28,12 +28,12 @@ impl<'a> Reader<'a> {
         Self { view }
     }
 
-    pub(super) fn record<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
+    pub fn record<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
         let value = self.view.get(key)?;
         value.map(|value| decode(key, &value)).transpose()
     }
 
-    pub(super) fn scan_raw(
+    pub fn scan_raw(
         &self,
         range: Range<Key>,
         order: Order,
@@ -53,7 +53,7 @@ impl<'a> Reader<'a> {
         outcome
     }
 
-    pub(super) fn scan<T: DeserializeOwned>(
+    pub fn scan<T: DeserializeOwned>(
         &self,
         range: Range<Key>,
         order: Order,
@@ -63,7 +63,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The first `limit` records in `range`.
-    pub(super) fn first<T: DeserializeOwned>(
+    pub fn first<T: DeserializeOwned>(
         &self,
         range: Range<Key>,
         limit: usize,
@@ -98,15 +98,6 @@ impl<'a> Reader<'a> {
     ) -> Result<()> {
         let range = keys::heads(kind, since, before);
         self.scan(range, Order::Descending, |_, head| visit(head))
-    }
-
-    pub fn count(&self, kind: Kind) -> Result<u64> {
-        let mut count = 0;
-        self.scan_raw(keys::heads(kind, None, None), Order::Ascending, |_, _| {
-            count += 1;
-            Ok(ControlFlow::Continue(()))
-        })?;
-        Ok(count)
     }
 
     pub fn state(&self, id: &SessionId) -> Result<Bytes> {
@@ -189,7 +180,7 @@ pub fn go_on(condition: bool) -> ControlFlow<()> {
     }
 }
 
-fn decode<T: DeserializeOwned>(key: &[u8], value: &[u8]) -> Result<T> {
+pub fn decode<T: DeserializeOwned>(key: &[u8], value: &[u8]) -> Result<T> {
     codec::decode(value).map_err(|error| {
         let key = key.escape_ascii();
         StorageError(format!("the record under \"{key}\" is damaged: {error}"))

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use onelane_actors::storage::{OnStored, StorageError};
+use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, watch};
 use tokio_util::sync::CancellationToken;
 
@@ -20,6 +21,7 @@ const HEADROOM: u64 = 1 << 20;
 const ROOM_POLL: Duration = Duration::from_millis(200);
 
 /// One change to one key.
+#[derive(Clone, Serialize, Deserialize)]
 pub enum Write {
     Put(Key, Bytes),
     Delete(Key),
@@ -28,7 +30,11 @@ pub enum Write {
 }
 
 impl Write {
-    fn size(&self) -> u64 {
+    pub fn put(key: Key, value: &impl Serialize) -> Self {
+        Self::Put(key, crate::codec::encode(value).into())
+    }
+
+    pub fn size(&self) -> u64 {
         match self {
             Self::Put(key, value) => (key.len() + value.len()) as u64,
             Self::Delete(key) | Self::DeleteIf(key, _) => key.len() as u64,
@@ -154,7 +160,7 @@ impl Writer {
             return Err(error.clone());
         }
         let batch = self.merge(group)?;
-        loop {
+        while !batch.is_empty() {
             if self.engine.space().free >= size + HEADROOM {
                 match self.engine.commit(&batch).await {
                     Ok(()) => break,

@@ -3,7 +3,7 @@
 //! Every path is resolved by cap-std beneath the open workspace, so a symbolic link that a handler
 //! has made, or swaps in meanwhile, cannot lead a request outside it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::ops::Range;
@@ -22,13 +22,12 @@ use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use tokio::io::{AsyncWriteExt, BufWriter};
 
-use super::{FilePath, Files, OpenFile};
+use super::{FilePath, Files, OpenFile, SYNC_EVERY, archive, transfer};
 use crate::error::{Code, Error, Result};
 use crate::protocol::{ByteStream, FileInfo, Uploaded};
 
-const CHUNK: usize = 256 << 10;
-/// An upload is synced as it goes. One large sync at its end would hold up the store's.
-const SYNC_EVERY: usize = 8 << 20;
+pub(super) const CHUNK: usize = 256 << 10;
+pub(super) const STAGING_PREFIX: &str = ".upload-";
 
 pub struct DiskFiles {
     root: PathBuf,
@@ -40,15 +39,19 @@ impl DiskFiles {
     /// Uses `workspaces/` and `uploads/` in `data`, and drops uploads that a crash interrupted.
     pub fn new(data: &Path) -> io::Result<Self> {
         let files = Self {
-            root: data.join("workspaces"),
+            root: data.join(archive::PREFIX),
             uploads: data.join("uploads"),
         };
         fs::create_dir_all(&files.root)?;
         fs::create_dir_all(&files.uploads)?;
         for entry in fs::read_dir(&files.uploads)? {
             let entry = entry?;
-            if entry.file_name().to_string_lossy().starts_with(".upload-") {
-                fs::remove_file(entry.path())?;
+            if entry
+                .file_name()
+                .to_string_lossy()
+                .starts_with(STAGING_PREFIX)
+            {
+                fs::remove_file(entry.path()).or_else(|_| remove_tree(&entry.path()))?;
             }
         }
         Ok(files)
@@ -64,7 +67,7 @@ impl DiskFiles {
         let staged = blocking(move || {
             let mode = fs::Permissions::from_mode(0o666);
             let mut builder = tempfile::Builder::new();
-            builder.prefix(".upload-").permissions(mode);
+            builder.prefix(STAGING_PREFIX).permissions(mode);
             builder.tempfile_in(uploads)
         });
         let (file, staged) = staged.await.map_err(failed)?.into_parts();
@@ -95,13 +98,7 @@ impl Workspaces for DiskFiles {
 
     async fn remove(&self, id: &SessionId) -> io::Result<()> {
         let directory = self.directory(id);
-        blocking(move || match fs::remove_dir_all(&directory) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            // Some tools, Go's for one, leave read-only directories behind.
-            Err(_) => make_writable(&directory).and_then(|()| fs::remove_dir_all(&directory)),
-            Ok(()) => Ok(()),
-        })
-        .await
+        blocking(move || remove_tree(&directory)).await
     }
 }
 
@@ -166,6 +163,35 @@ impl Files for DiskFiles {
             sync_parents(&workspace, target.as_str())
         });
         deleted.await.map_err(|error| explain(error, &path))
+    }
+
+    async fn sessions(&self) -> Result<BTreeSet<SessionId>> {
+        let root = self.root.clone();
+        let id_of = |entry: fs::DirEntry| entry.file_name().to_str()?.parse().ok();
+        let listed = blocking(move || {
+            fs::read_dir(root)?
+                .filter_map(|entry| entry.map(id_of).transpose())
+                .collect()
+        });
+        listed.await.map_err(transfer::explain)
+    }
+
+    async fn pack(&self, id: &SessionId) -> Result<Option<ByteStream>> {
+        let directory = self.directory(id);
+        match blocking(move || open_workspace(&directory)).await {
+            Ok(workspace) => Ok(Some(transfer::pack(workspace, id.to_string()))),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(transfer::explain(error)),
+        }
+    }
+
+    async fn unpack(&self, id: &SessionId, packed: Option<ByteStream>) -> Result<()> {
+        let (staging, directory) = (self.uploads.clone(), self.directory(id));
+        let unpacked = match packed.map(transfer::unpack) {
+            Some(unpack) => blocking(move || unpack(&staging, &directory)).await,
+            None => self.remove(id).await,
+        };
+        unpacked.map_err(transfer::explain)
     }
 }
 
@@ -262,6 +288,15 @@ fn read_range(file: File, range: Range<u64>, path: FilePath) -> ByteStream {
         })
         .map_err(move |error| explain(error, &path))
         .boxed()
+}
+
+pub(super) fn remove_tree(directory: &Path) -> io::Result<()> {
+    match fs::remove_dir_all(directory) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        // Some tools, Go's for one, leave read-only directories behind.
+        Err(_) => make_writable(directory).and_then(|()| fs::remove_dir_all(directory)),
+        Ok(()) => Ok(()),
+    }
 }
 
 fn make_writable(directory: &Path) -> io::Result<()> {

@@ -1,7 +1,10 @@
 //! Sessions' directories, and clients' access to the files in them.
 
+pub mod archive;
 mod disk;
+mod transfer;
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use async_trait::async_trait;
@@ -12,6 +15,8 @@ pub use self::disk::DiskFiles;
 use crate::error::{Code, Error, Result};
 use crate::protocol::{ByteStream, FileInfo, Uploaded};
 
+/// A file that is received is synced as it goes. One large sync at its end would hold up the store's.
+const SYNC_EVERY: usize = 8 << 20;
 const MAX_PATH: usize = 1024;
 const MAX_NAME: usize = 255;
 
@@ -67,6 +72,15 @@ pub trait Files: Workspaces {
 
     /// Deletes a file.
     async fn delete(&self, id: &SessionId, path: FilePath) -> Result<()>;
+
+    /// The sessions that have a workspace.
+    async fn sessions(&self) -> Result<BTreeSet<SessionId>>;
+
+    /// The whole workspace, for [`unpack`](Self::unpack) or a backup. `None` if there is none.
+    async fn pack(&self, id: &SessionId) -> Result<Option<ByteStream>>;
+
+    /// Replaces the workspace with a packed one, synced, or with none.
+    async fn unpack(&self, id: &SessionId, packed: Option<ByteStream>) -> Result<()>;
 }
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::log::{Creation, Digest, Entry, Event, RequestKey};
-use crate::records::{Head, KeyRecord, Message, Status, Version};
+use crate::records::{Head, KeyRecord, Message, Place, Status, Version};
 use crate::storage::{Change, Records, StorageError};
 use crate::units::{Epoch, LogIndex, Seq, Timestamp};
 
@@ -53,6 +53,7 @@ impl Ledger {
             },
             updated_at: at,
             deleted: false,
+            workspace_lost: false,
             alarm: None,
         });
         let metadata = creation.metadata.clone().map(Change::Metadata);
@@ -99,6 +100,14 @@ impl Ledger {
         }
     }
 
+    /// Puts a new owner's mark on a tombstone, which takes no more entries.
+    pub fn restamp(&mut self, place: &Place) {
+        self.head.owner = place.owner.clone();
+        self.head.epoch = place.epoch;
+        self.head.last_index = self.head.last_index.next();
+        self.discard();
+    }
+
     /// Appends `entry` to the log and folds it in.
     pub fn apply(&mut self, entry: Entry, records: &dyn Records) -> Result<(), StorageError> {
         assert!(!self.head.deleted, "nothing follows a deletion");
@@ -107,7 +116,8 @@ impl Ledger {
             index: self.head.last_index.next(),
         };
         self.head.last_index = version.index;
-        if !matches!(entry.event, Event::Pruned { .. }) {
+        self.head.epoch = entry.epoch;
+        if !matches!(entry.event, Event::Pruned { .. } | Event::Moved { .. }) {
             self.head.updated_at = entry.at;
         }
         match &entry.event {
@@ -153,7 +163,12 @@ impl Ledger {
                 self.remember(*key, entry.at, version, None);
                 self.changes.push(Change::Metadata(document.clone()));
             }
-            Event::Retitled { title } => self.head.title = title.as_deref().map(Into::into),
+            Event::Moved { to, arrival, .. } => {
+                self.head.owner = to.clone();
+                self.head.workspace_lost |= arrival.loses_workspace();
+                // It was set in the last owner's store.
+                self.head.alarm = None;
+            }
             Event::Pruned { first_seq } => {
                 self.discard();
                 self.head.first_seq = *first_seq;

@@ -21,9 +21,9 @@ use std::time::Duration;
 pub use self::attempts::Ending;
 use self::ledger::Ledger;
 pub use self::requests::{Acceptance, OnBusy, Submission};
-use crate::log::{Creation, Entry, Event};
+use crate::log::{Arrival, Creation, Entry, Event};
 use crate::policy::{Limits, Policy};
-use crate::records::{Head, Message, Status};
+use crate::records::{Head, Message, Place, Status};
 use crate::storage::{Change, Records, StorageError};
 use crate::units::{LogIndex, Seq, Timestamp};
 
@@ -118,14 +118,41 @@ impl Machine {
     }
 
     /// A stored session. An attempt that its records show as running was lost, and is reclaimed.
-    pub fn wake(head: Head, cx: Context<'_>) -> Result<Self, StorageError> {
+    pub fn wake(head: Head, place: &Place, cx: Context<'_>) -> Result<Self, StorageError> {
         let mut machine = Self::around(Ledger::open(head));
+        if let Some(arrival) = place.arrival.filter(|_| place.epoch > machine.head().epoch) {
+            machine.arrive(place, arrival, cx)?;
+        }
         if machine.head().deleted {
             machine.effects.push(Effect::Clear);
         } else if machine.head().pending > 0 {
             machine.resume_front(cx)?;
         }
         Ok(machine)
+    }
+
+    fn arrive(
+        &mut self,
+        place: &Place,
+        arrival: Arrival,
+        cx: Context<'_>,
+    ) -> Result<(), StorageError> {
+        let head = self.head();
+        if head.deleted {
+            self.ledger.restamp(place);
+            return Ok(());
+        }
+        let entry = Entry {
+            epoch: place.epoch,
+            at: cx.now.max(head.updated_at),
+            event: Event::Moved {
+                front: head.front,
+                from: head.owner.clone(),
+                to: place.owner.clone(),
+                arrival,
+            },
+        };
+        self.ledger.apply(entry, cx.records)
     }
 
     fn around(ledger: Ledger) -> Self {

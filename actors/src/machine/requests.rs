@@ -161,12 +161,6 @@ impl Machine {
         Ok((self.head().metadata_version, false))
     }
 
-    /// Changes the title.
-    pub fn retitle(&mut self, title: Option<String>, cx: Context<'_>) -> Result<(), Refusal> {
-        self.ensure_live()?;
-        Ok(self.append(Event::Retitled { title }, cx)?)
-    }
-
     /// Notes activity that happened outside the log.
     pub fn touch(&mut self, cx: Context<'_>) -> Result<(), Refusal> {
         self.ensure_live()?;
@@ -184,7 +178,8 @@ impl Machine {
         Ok(())
     }
 
-    fn ensure_live(&self) -> Result<(), Refusal> {
+    /// Refuses if the session was deleted.
+    pub fn ensure_live(&self) -> Result<(), Refusal> {
         if self.head().deleted {
             return Err(Refusal::Deleted);
         }

@@ -8,7 +8,7 @@ use super::*;
 use crate::id::{IdSource, Kind, SessionId};
 use crate::log::{Completion, Digest, ErrorCode, Failure, RequestKey};
 use crate::policy::Reclaim;
-use crate::records::KeyRecord;
+use crate::records::{KeyRecord, Place};
 
 const START: Timestamp = Timestamp(1_000_000);
 const SECOND: Duration = Duration::from_secs(1);
@@ -22,9 +22,6 @@ struct Stored {
 }
 
 impl Records for Stored {
-    fn head(&self, _: &SessionId) -> Result<Option<Head>, StorageError> {
-        Ok(self.head.clone())
-    }
     fn message(&self, _: &SessionId, seq: Seq) -> Result<Option<Message>, StorageError> {
         Ok(self.messages.get(&seq).cloned())
     }
@@ -94,7 +91,9 @@ impl Rig {
     /// Loses what is not committed.
     fn crash(&mut self) {
         let head = self.stored.head.clone().unwrap();
-        self.machine = self.step(|_, cx| Machine::wake(head, cx)).unwrap();
+        self.machine = self
+            .step(|_, cx| Machine::wake(head.clone(), &Place::home(&head.id), cx))
+            .unwrap();
     }
 
     fn submit_with(

@@ -34,7 +34,15 @@ pub(super) enum Input {
     Granted(Slot),
     /// Nothing has been asked for a while: stop, if nothing is going on.
     Idle,
+    /// The node's lease may have lapsed.
+    Recheck,
 }
+
+/// Ends an actor whose session is no longer this node's to run. Like any failure, it stops the
+/// attempt and hands the mailbox to a fresh actor, which looks again.
+#[derive(Debug, thiserror::Error)]
+#[error("session {0} is not this node's to run")]
+pub(super) struct Evicted(pub SessionId);
 
 pub(super) struct SessionActor {
     pub shared: Arc<Shared>,
@@ -82,8 +90,14 @@ impl Actor for SessionActor {
             self.seat.received();
         }
         let asked_to_stop = matches!(input, Input::Idle);
-        session.handle(input)?;
-        session.settle()?;
+        if session.has_lost_lease() {
+            return Err(Evicted(self.id.clone()).into());
+        }
+        let handled = session.handle(input).and_then(|()| session.settle());
+        if session.has_resigned() || (handled.is_err() && session.has_lost_lease()) {
+            return Err(Evicted(self.id.clone()).into());
+        }
+        handled?;
         if (asked_to_stop || session.is_empty() || self.shared.is_crowded())
             && session.prepare_to_sleep()
             && self.shared.vacate(&self.id)

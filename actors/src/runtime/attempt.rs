@@ -32,6 +32,7 @@ pub(super) struct Run {
     pub head: Head,
     pub message: Message,
     pub stop: CancellationToken,
+    pub abandoned: CancellationToken,
 }
 
 impl Run {
@@ -63,6 +64,7 @@ impl Run {
             state,
             output: output.clone(),
             workspaces: self.shared.workspaces.clone(),
+            abandoned: self.abandoned.clone(),
         };
         let (runner, stop) = (self.binding.runner.clone(), self.stop.clone());
         let stop = if planted::is_on(Bug::StartEarly) {

@@ -12,7 +12,7 @@ use super::supervisor::Sessions;
 use crate::id::SessionId;
 use crate::log::{Creation, RequestKey};
 use crate::machine::{Acceptance, Context, Machine, Refusal, Submission};
-use crate::records::{Head, Version};
+use crate::records::Version;
 use crate::storage::StorageError;
 use crate::units::{LogIndex, Seq};
 
@@ -31,6 +31,9 @@ pub enum CallError {
     /// This node is not configured with the session's handler.
     #[error("no handler named {0:?}")]
     MissingHandler(Arc<str>),
+    /// The session is another node's, or this one may not run it just now. Nothing changed.
+    #[error("the session is not this node's to run")]
+    NotOwner,
     /// The node is shutting down. Nothing changed.
     #[error("the node is shutting down")]
     Closing,
@@ -61,7 +64,10 @@ where
 {
     fn open(mut self, session: &mut Session) -> Result<(), StorageError> {
         let (call, sender) = self.0.take().expect("a parcel is opened once");
-        let answer = call(session);
+        let answer = match session.claim()? {
+            true => call(session),
+            false => Err(CallError::NotOwner),
+        };
         if let Err(CallError::Refused(Refusal::Storage(error))) = answer {
             return Err(error);
         }
@@ -79,7 +85,7 @@ impl<F, T> Drop for Parcel<F, T> {
 }
 
 impl Sessions {
-    async fn call<F, T>(&self, id: &SessionId, mut call: F) -> Result<T, CallError>
+    pub(super) async fn call<F, T>(&self, id: &SessionId, mut call: F) -> Result<T, CallError>
     where
         F: FnOnce(&mut Session) -> Result<T, CallError> + Send + 'static,
         T: Send + 'static,
@@ -119,14 +125,17 @@ impl Sessions {
         Ok(())
     }
 
-    /// Creates a session, unless its id exists. Returns its head either way.
-    pub async fn create(&self, creation: Creation) -> Result<Head, CallError> {
+    /// Creates a session, unless its id exists. Returns whether it did.
+    pub async fn create(
+        &self,
+        id: &SessionId,
+        creation: Option<Creation>,
+    ) -> Result<bool, CallError> {
         self.ensure_open()?;
-        self.call(&creation.id.clone(), |session| {
-            if session.is_empty() {
-                session.create(creation);
-            }
-            Ok(session.machine()?.0.head().clone())
+        self.call(id, |session| {
+            let created = creation.is_some_and(|creation| session.create(creation));
+            session.machine()?.0.ensure_live()?;
+            Ok(created)
         })
         .await
     }
@@ -140,7 +149,7 @@ impl Sessions {
     ) -> Result<Acceptance, CallError> {
         self.ensure_open()?;
         self.call(id, |session| {
-            if let Some(creation) = creation.filter(|_| session.is_empty()) {
+            if let Some(creation) = creation {
                 session.create(creation);
             }
             if let Some(handler) = session.missing_handler() {
@@ -195,12 +204,6 @@ impl Sessions {
             machine.set_metadata(document, expected.as_deref(), key, cx)
         })
         .await
-    }
-
-    /// Changes the title.
-    pub async fn retitle(&self, id: &SessionId, title: Option<String>) -> Result<(), CallError> {
-        self.step(id, |machine, cx| machine.retitle(title, cx))
-            .await
     }
 
     /// Notes that a client changed the workspace.

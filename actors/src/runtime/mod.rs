@@ -9,6 +9,7 @@
 mod actor;
 mod attempt;
 mod calls;
+mod handover;
 pub(crate) mod output;
 mod runner;
 mod session;
@@ -16,5 +17,6 @@ mod slots;
 mod supervisor;
 
 pub use self::calls::CallError;
+pub use self::handover::Hold;
 pub use self::runner::{InProcess, Runner};
 pub use self::supervisor::{Sessions, Setup};

@@ -19,14 +19,25 @@ use crate::id::SessionId;
 use crate::log::Creation;
 use crate::machine::{Context, Effect, Ending, Machine, Refusal};
 use crate::planted::{self, Bug};
-use crate::records::Message;
-use crate::storage::{Change, StorageError};
+use crate::records::{Head, Message, Place};
+use crate::storage::{Basis, Change, Claim, StorageError};
 use crate::units::{LogIndex, Seq, Timestamp};
 
 /// Something that must wait until the log is stored.
 enum Deferred {
     Answer(Box<dyn FnOnce() + Send>),
     Effect(Box<Effect>),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Standing {
+    /// It is another node's, or this one may not run it just now.
+    Foreign,
+    Owned {
+        at_home: bool,
+    },
+    /// It is being handed over, and only its commits in flight are left.
+    Resigning,
 }
 
 /// What an attempt holds from its `Started` entry to its end.
@@ -36,6 +47,8 @@ struct Running {
     tracked: TaskTrackerToken,
     /// Stops the attempt when dropped, so also when the actor panics.
     stop: Option<DropGuard>,
+    /// Dropped with the actor, to cut the attempt's grace short.
+    abandon: Option<DropGuard>,
 }
 
 pub(super) struct Session {
@@ -44,10 +57,12 @@ pub(super) struct Session {
     myself: ActorRef<Input>,
     /// Shared with every commit and task in flight: no successor wakes before they are over.
     turn: Arc<OwnedMutexGuard<()>>,
+    standing: Standing,
     machine: Option<Machine>,
     /// `None` if this node does not have the session's handler.
     binding: Option<Arc<Binding>>,
 
+    basis: Basis,
     /// How far the log is stored.
     stored: watch::Sender<LogIndex>,
     commits_in_flight: usize,
@@ -71,30 +86,19 @@ impl Session {
         myself: ActorRef<Input>,
         turn: OwnedMutexGuard<()>,
     ) -> Result<Self, StorageError> {
-        let shared = actor.shared.clone();
-        let head = shared.storage.head(&actor.id)?;
-        let stored = head.as_ref().map(|head| head.last_index);
-        let binding = head.as_ref().and_then(|head| shared.binding(&head.handler));
-        if let (Some(head), None) = (&head, &binding)
-            && head.pending > 0
-        {
-            tracing::warn!(
-                session = %head.id, handler = %head.handler,
-                "messages wait for a handler that this node is not configured with"
-            );
-        }
-        let cx = shared.context(&binding);
-        Ok(Self {
-            unsettled: head.as_ref().is_some_and(|head| head.pending > 0),
-            machine: head.map(|head| Machine::wake(head, cx)).transpose()?,
-            shared,
+        let mut session = Self {
+            shared: actor.shared.clone(),
             id: actor.id.clone(),
             myself,
             turn: Arc::new(turn),
-            binding,
-            stored: watch::Sender::new(stored.unwrap_or_default()),
+            standing: Standing::Foreign,
+            machine: None,
+            binding: None,
+            basis: Basis::default(),
+            stored: watch::Sender::default(),
             commits_in_flight: 0,
             deferred: VecDeque::new(),
+            unsettled: false,
             granted: None,
             queued_for_slot: false,
             running: None,
@@ -102,7 +106,67 @@ impl Session {
             queue_deadline: None,
             waiters: BTreeMap::new(),
             awaiting_clear: Some(Vec::new()),
-        })
+        };
+        session.claim()?;
+        Ok(session)
+    }
+
+    /// Whether the session is this node's to run. One that was not is loaded, if it is now.
+    pub fn claim(&mut self) -> Result<bool, StorageError> {
+        if self.standing == Standing::Foreign
+            && let Some(Claim {
+                place,
+                head,
+                tenure,
+            }) = self.shared.storage.claim(&self.id)?
+        {
+            self.standing = Standing::Owned {
+                at_home: place.arrival.is_none(),
+            };
+            self.basis = Basis {
+                version: head.as_ref().map(Head::version),
+                tenure,
+            };
+            if let Some(head) = head {
+                self.load(head, &place)?;
+            }
+        }
+        Ok(matches!(self.standing, Standing::Owned { .. }))
+    }
+
+    fn load(&mut self, head: Head, place: &Place) -> Result<(), StorageError> {
+        self.binding = self.shared.binding(&head.handler);
+        self.unsettled = head.pending > 0;
+        if self.binding.is_none() && self.unsettled {
+            tracing::warn!(
+                session = %head.id, handler = %head.handler,
+                "messages wait for a handler that this node is not configured with"
+            );
+        }
+        self.stored.send_replace(head.last_index);
+        self.machine = Some(Machine::wake(
+            head,
+            place,
+            self.shared.context(&self.binding),
+        )?);
+        Ok(())
+    }
+
+    /// Takes no more calls, and appends nothing more.
+    pub fn resign(&mut self) {
+        self.standing = Standing::Resigning;
+    }
+
+    pub fn has_resigned(&self) -> bool {
+        self.standing == Standing::Resigning && self.commits_in_flight == 0
+    }
+
+    pub fn has_lost_lease(&self) -> bool {
+        let is_leased =
+            || self.basis.tenure.is_some() && self.basis.tenure == self.shared.storage.tenure();
+        self.machine
+            .as_ref()
+            .is_some_and(|machine| machine.head().fails_over() && !is_leased())
     }
 
     /// Whether there is no such session.
@@ -110,10 +174,17 @@ impl Session {
         self.machine.is_none()
     }
 
-    pub fn create(&mut self, creation: Creation) {
-        assert!(self.is_empty(), "a session is created once");
-        self.binding = self.shared.binding(&creation.handler);
-        self.machine = Some(Machine::create(creation));
+    /// Creates the session if it does not exist and may begin here. Returns whether it did.
+    pub fn create(&mut self, creation: Creation) -> bool {
+        let creates = self.is_empty()
+            && self.standing == (Standing::Owned { at_home: true })
+            && self.shared.storage.takes_sessions();
+        if creates {
+            self.binding = self.shared.binding(&creation.handler);
+            self.basis.tenure = self.shared.storage.tenure();
+            self.machine = Some(Machine::create(creation));
+        }
+        creates
     }
 
     /// The machine, and the context for its next step.
@@ -179,8 +250,9 @@ impl Session {
             Input::Stored(index, outcome) => {
                 outcome?;
                 self.commits_in_flight -= 1;
-                self.stored
-                    .send_if_modified(|stored| std::mem::replace(stored, index) != index);
+                self.stored.send_if_modified(|stored| {
+                    std::mem::replace(stored, index.max(*stored)) < index
+                });
                 if let Some(machine) = &mut self.machine {
                     machine.stored(index);
                 }
@@ -201,6 +273,7 @@ impl Session {
             }
             Input::QueueDeadline => self.queue_deadline = None,
             Input::Cleared => self.awaiting_clear = None,
+            Input::Recheck => {}
             Input::Granted(slot) => {
                 self.queued_for_slot = false;
                 self.granted = Some(slot);
@@ -225,7 +298,7 @@ impl Session {
     /// outcome before it.
     pub fn settle(&mut self) -> Result<(), StorageError> {
         let granted = self.granted.take();
-        if !self.is_empty() {
+        if !self.is_empty() && self.standing != Standing::Resigning {
             self.expire_queue()?;
             self.try_start(granted)?;
             self.commit_changes();
@@ -262,7 +335,7 @@ impl Session {
         }
         // Taken before the check, so that a shutdown either prevents this attempt or waits for it.
         let tracked = self.shared.attempts.token();
-        if self.shared.is_closing() {
+        if self.shared.is_closing() || self.shared.is_held(&self.id) {
             return Ok(());
         }
         let Some(slot) = granted.or_else(|| binding.take_or_queue(&self.id)) else {
@@ -275,6 +348,7 @@ impl Session {
             _slot: slot,
             tracked,
             stop: None,
+            abandon: None,
         });
         Ok(())
     }
@@ -302,7 +376,9 @@ impl Session {
             let _ = actor.cast(Input::Stored(index.unwrap_or_default(), outcome));
             drop(turn);
         });
-        self.shared.storage.commit(&self.id, changes, done);
+        let basis = self.basis;
+        self.basis.version = self.machine.as_ref().map(|m| m.head().version());
+        self.shared.storage.commit(&self.id, basis, changes, done);
     }
 
     fn perform(&mut self, effect: Effect) {
@@ -332,7 +408,9 @@ impl Session {
             unreachable!("a started attempt holds a slot of its handler");
         };
         let stop: CancellationToken = self.shared.interrupt.child_token();
+        let abandoned = CancellationToken::new();
         running.stop = Some(stop.clone().drop_guard());
+        running.abandon = Some(abandoned.clone().drop_guard());
         let run = Run {
             shared: self.shared.clone(),
             binding: binding.clone(),
@@ -340,6 +418,7 @@ impl Session {
             head: machine.head().clone(),
             message,
             stop,
+            abandoned,
         };
         let turn = self.turn.clone();
         self.shared.attempts.spawn(async move {
@@ -391,7 +470,7 @@ impl Session {
             let changes = vec![Change::Unsettled(false)];
             self.shared
                 .storage
-                .commit(&self.id, changes, Box::new(drop));
+                .commit(&self.id, self.basis, changes, Box::new(drop));
         }
         true
     }

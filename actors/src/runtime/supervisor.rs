@@ -15,7 +15,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::actor::{Input, SessionActor};
+use super::actor::{Evicted, Input, SessionActor};
 use super::runner::Runner;
 use super::slots::Binding;
 use crate::id::SessionId;
@@ -77,6 +77,8 @@ pub(super) struct Shared {
     pub attempts: TaskTracker,
     /// Cancelled when the grace period of a shutdown is over.
     pub interrupt: CancellationToken,
+    /// How many holds each held session has.
+    pub held: parking_lot::Mutex<BTreeMap<SessionId, usize>>,
     clock: Arc<dyn Clock>,
     bindings: BTreeMap<String, Arc<Binding>>,
     /// Stands in for the policy of a handler that this node lacks.
@@ -96,6 +98,7 @@ impl Sessions {
             limits: setup.limits,
             attempts: TaskTracker::new(),
             interrupt: CancellationToken::new(),
+            held: Default::default(),
             clock: setup.clock,
             bindings: setup.handlers.into_iter().map(bind).collect(),
             default_policy: Policy::default(),
@@ -117,6 +120,13 @@ impl Sessions {
     /// How many sessions have an actor.
     pub fn awake(&self) -> usize {
         self.shared.awake_count.load(Ordering::Relaxed)
+    }
+
+    /// Has every failover session whose lease has lapsed stop its attempt now.
+    pub fn recheck_leases(&self) {
+        for occupant in &self.shared.awake {
+            let _ = occupant.actor.cast(Input::Recheck);
+        }
     }
 
     /// Stops taking messages and starting attempts.
@@ -156,6 +166,10 @@ impl Shared {
 
     pub fn is_closing(&self) -> bool {
         self.attempts.is_closed()
+    }
+
+    pub fn is_held(&self, id: &SessionId) -> bool {
+        self.held.lock().contains_key(id)
     }
 
     pub fn is_crowded(&self) -> bool {
@@ -217,6 +231,12 @@ impl Shared {
 
     fn restart(self: &Arc<Self>, failed: &ActorCell, error: &ActorProcessingErr) {
         let is_failed = |occupant: &Occupant| occupant.actor.get_id() == failed.get_id();
+        if let Some(Evicted(id)) = error.downcast_ref() {
+            if let Some(mut occupant) = self.awake.get_mut(id).filter(|entry| is_failed(entry)) {
+                *occupant = self.spawn(id, occupant.seat.turn.clone(), Duration::ZERO);
+            }
+            return;
+        }
         let Some(mut occupant) = self.awake.iter_mut().find(|entry| is_failed(entry)) else {
             return;
         };

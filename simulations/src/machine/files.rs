@@ -1,10 +1,11 @@
 //! Workspaces in memory.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::PathBuf;
 
 use async_trait::async_trait;
+use bincode::config::standard;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use onelane::internal::{ByteStream, Code, Error, FileInfo, FilePath, Files, OpenFile, Uploaded};
@@ -20,6 +21,10 @@ type Workspace = BTreeMap<String, Bytes>;
 pub struct MemoryFiles(Mutex<BTreeMap<SessionId, Workspace>>);
 
 impl MemoryFiles {
+    pub fn wipe(&self) {
+        self.0.lock().clear();
+    }
+
     fn workspace(&self, id: &SessionId) -> Workspace {
         self.0.lock().get(id).cloned().unwrap_or_default()
     }
@@ -103,5 +108,29 @@ impl Files for MemoryFiles {
             .get_mut(id)
             .and_then(|files| files.remove(path.as_str()));
         removed.map(drop).ok_or_else(missing)
+    }
+
+    async fn sessions(&self) -> Result<BTreeSet<SessionId>, Error> {
+        Ok(self.0.lock().keys().cloned().collect())
+    }
+
+    async fn pack(&self, id: &SessionId) -> Result<Option<ByteStream>, Error> {
+        let encode = |workspace| {
+            bincode::serde::encode_to_vec(workspace, standard()).expect("plain data always encodes")
+        };
+        let packed = self.0.lock().get(id).map(encode);
+        Ok(packed.map(|packed| stream::iter([Ok(packed.into())]).boxed()))
+    }
+
+    async fn unpack(&self, id: &SessionId, packed: Option<ByteStream>) -> Result<(), Error> {
+        match packed {
+            Some(packed) => {
+                let decoded = bincode::serde::decode_from_slice(&gather(packed).await?, standard());
+                let (workspace, _) = decoded.expect("a whole stream holds a whole workspace");
+                self.0.lock().insert(id.clone(), workspace)
+            }
+            None => self.0.lock().remove(id),
+        };
+        Ok(())
     }
 }

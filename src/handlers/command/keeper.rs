@@ -2,7 +2,7 @@
 //!
 //! It passes its standard streams on to the command and exits with the command's status, but only
 //! once the command's whole process tree is dead. It kills that tree when the command exits, when
-//! it gets SIGTERM (after a grace period), and when the node dies.
+//! it gets SIGTERM (after a grace period) or SIGUSR1 (at once), and when the node dies.
 
 use std::ffi::OsString;
 use std::io::{self, ErrorKind, Write};
@@ -56,6 +56,7 @@ async fn keep(mut arguments: impl Iterator<Item = OsString>) -> io::Result<u8> {
         return Err(io::Error::other("this option is for onelane's own use"));
     };
     let mut terminate = signal(SignalKind::terminate())?;
+    let mut hurry = signal(SignalKind::user_defined1())?;
     let mut child_changed = signal(SignalKind::child())?;
     // The kernel sends SIGHUP to a suspended keeper whose node dies. It must live to clean up.
     let _hangups = signal(SignalKind::hangup())?;
@@ -93,6 +94,7 @@ async fn keep(mut arguments: impl Iterator<Item = OsString>) -> io::Result<u8> {
                 kill_at = Some(Instant::now() + STOP_GRACE);
                 platform::signal_tree(tree.root, Signal::TERM);
             }
+            _ = hurry.recv() => kill_at = Some(Instant::now()),
             () = sleep(NODE_CHECK) => {}
         }
     }

@@ -255,9 +255,10 @@ async fn attend(
         if let Some(status) = stop.run_until_cancelled(keeper.wait()).await {
             return status;
         }
-        // The id is not reused before `wait` has returned. The keeper may have been suspended.
-        if let Some(pid) = keeper.id().and_then(|id| Pid::from_raw(id as i32)) {
-            let _ = kill_process(pid, Signal::TERM).and(kill_process(pid, Signal::CONT));
+        signal_keeper(&keeper, Signal::TERM);
+        tokio::select! {
+            status = keeper.wait() => return status,
+            () = attempt.abandoned() => signal_keeper(&keeper, Signal::USR1),
         }
         keeper.wait().await
     };
@@ -270,6 +271,13 @@ async fn attend(
             }
             status
         }
+    }
+}
+
+/// The id is not reused before `wait` has returned. The keeper may have been suspended.
+fn signal_keeper(keeper: &Child, signal: Signal) {
+    if let Some(pid) = keeper.id().and_then(|id| Pid::from_raw(id as i32)) {
+        let _ = kill_process(pid, signal).and(kill_process(pid, Signal::CONT));
     }
 }
 

@@ -1,0 +1,55 @@
+//! Calls about nodes.
+
+use hyper::Method;
+use serde::Deserialize;
+use tokio::io::AsyncWrite;
+
+use super::calls::{Call, escape};
+use super::{Client, Drain, NodeInfo, Result};
+
+fn node_path(node: &str) -> String {
+    format!("/cluster/nodes/{}", escape(node))
+}
+
+impl Client {
+    /// The cluster's members, as one of them sees it.
+    pub async fn nodes(&self) -> Result<Vec<NodeInfo>> {
+        #[derive(Deserialize)]
+        struct Nodes {
+            nodes: Vec<NodeInfo>,
+        }
+        let Nodes { nodes } = self.json(&Call::get("/cluster/nodes".to_owned())).await?;
+        Ok(nodes)
+    }
+
+    /// Tells a node to move all its sessions away, and returns without waiting for that.
+    pub async fn drain_node(&self, node: &str) -> Result<Drain> {
+        self.json(&Call::new(Method::POST, node_path(node) + "/drain").repeatable())
+            .await
+    }
+
+    /// How far a drain has come, after waiting a second for its end.
+    pub async fn drain_progress(&self, node: &str) -> Result<Drain> {
+        self.json(&Call::get(node_path(node) + "/drain?wait=1s"))
+            .await
+    }
+
+    /// Has a node take sessions again. Those that have left stay where they are.
+    pub async fn cancel_drain(&self, node: &str) -> Result<()> {
+        self.delete(node_path(node) + "/drain").await
+    }
+
+    /// Removes a drained node or, with `force`, one that is stopped for good. Returns whether all
+    /// its sessions have their new owners yet; if not, call it again to wait more.
+    pub async fn remove_node(&self, node: &str, force: bool) -> Result<bool> {
+        let call = Call::new(Method::DELETE, format!("{}?force={force}", node_path(node)));
+        Ok(self.bytes(&call).await?.is_empty())
+    }
+
+    /// Writes a backup of the first node that answers to `target`, and returns its length. If this
+    /// fails, `target` may have a part of it.
+    pub async fn backup(&self, target: &mut (impl AsyncWrite + Unpin)) -> Result<u64> {
+        self.transfer(&Call::get("/admin/backup".to_owned()), target)
+            .await
+    }
+}

@@ -1,0 +1,170 @@
+//! This node's member of the Raft group: starting it, and serving calls with it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use onelane_actors::id::NodeName;
+use openraft::{BasicNode, Config, Raft, RaftMetrics, Snapshot, SnapshotPolicy};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::timeout;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::command::{Command, Outcome};
+use super::log_store::LogStore;
+use super::network::{Answer, Call, Network, RaftCall};
+use super::state_machine::StateMachine;
+use super::{Directory, Group, PATIENCE, Types, unavailable};
+use crate::error::{Accepted, Result};
+
+/// Also how long openraft waits for a follower to store a batch.
+const HEARTBEAT_MILLIS: u64 = 300;
+/// A follower stands for election after twice this without word from its leader.
+const ELECTION_MILLIS: std::ops::Range<u64> = 650..850;
+const MAX_PROPOSALS: usize = 8192;
+const PROPOSALS_PER_ENTRY: usize = 256;
+
+pub(super) type Metrics = RaftMetrics<u64, BasicNode>;
+type Proposal = (Vec<Command>, oneshot::Sender<(u64, Vec<Outcome>)>);
+
+pub(super) struct Member {
+    pub group: Group,
+    pub raft_id: u64,
+    pub raft: Raft<Types>,
+    /// A leader that restarts goes on leading, but has forgotten how much of this was committed.
+    log_at_start: u64,
+    proposals: mpsc::Sender<Proposal>,
+    _batching: AbortOnDropHandle<()>,
+}
+
+pub(super) fn leader_in(metrics: &Metrics) -> Option<NodeName> {
+    let node = metrics
+        .membership_config
+        .membership()
+        .get_node(&metrics.current_leader?)?;
+    node.addr.parse().ok()
+}
+
+impl Member {
+    pub async fn start(
+        directory: &Arc<Directory>,
+        group: Group,
+        raft_id: u64,
+    ) -> anyhow::Result<Self> {
+        // Drawn here, because openraft's own generator is beyond the simulator's reach.
+        let election = rand::random_range(ELECTION_MILLIS);
+        let config = Config {
+            heartbeat_interval: HEARTBEAT_MILLIS,
+            election_timeout_min: election,
+            election_timeout_max: election + 1,
+            max_payload_entries: 32,
+            snapshot_policy: SnapshotPolicy::LogsSinceLast(1000),
+            max_in_snapshot_log_to_keep: 1000,
+            ..Config::default()
+        };
+        let _turn = directory.turn.clone().lock_owned().await;
+        let mut log = LogStore {
+            store: directory.store.clone(),
+            applied: directory.applied.subscribe(),
+        };
+        let state = openraft::storage::RaftLogStorage::get_log_state(&mut log).await?;
+        let network = Network {
+            directory: directory.clone(),
+            group,
+        };
+        let machine = StateMachine {
+            directory: directory.clone(),
+            _turn,
+        };
+        let raft = Raft::new(raft_id, Arc::new(config.validate()?), network, log, machine).await?;
+        let (proposals, queued) = mpsc::channel(MAX_PROPOSALS);
+        Ok(Self {
+            group,
+            raft_id,
+            log_at_start: state.last_log_id.map_or(0, |last| last.index),
+            proposals,
+            _batching: AbortOnDropHandle::new(tokio::spawn(commit_in_batches(
+                raft.clone(),
+                queued,
+            ))),
+            raft,
+        })
+    }
+
+    pub fn is_leader(&self) -> bool {
+        self.raft.metrics().borrow().state.is_leader()
+    }
+
+    pub async fn serve(&self, call: Call) -> Result<Answer> {
+        let refused = |cause: &dyn ToString| unavailable(Accepted::No, &cause.to_string());
+        match call {
+            Call::Raft(raft_id, call) if raft_id == self.raft_id => match *call {
+                RaftCall::Append(request) => self
+                    .raft
+                    .append_entries(request)
+                    .await
+                    .map(Answer::Append)
+                    .map_err(|e| refused(&e)),
+                RaftCall::Vote(request) => self
+                    .raft
+                    .vote(request)
+                    .await
+                    .map(Answer::Vote)
+                    .map_err(|e| refused(&e)),
+                RaftCall::Snapshot(vote, meta, contents) => {
+                    let snapshot = Snapshot {
+                        meta,
+                        snapshot: Box::new(contents),
+                    };
+                    let installed = self.raft.install_full_snapshot(vote, snapshot).await;
+                    installed.map(Answer::Snapshot).map_err(|e| refused(&e))
+                }
+            },
+            Call::Propose(commands) if self.is_leader() => {
+                let (answer, answered) = oneshot::channel();
+                self.proposals
+                    .try_send((commands, answer))
+                    .map_err(|_| refused(&"is overloaded"))?;
+                match timeout(PATIENCE, answered).await {
+                    Ok(Ok((index, outcomes))) => Ok(Answer::Index(index, outcomes)),
+                    _ => Err(unavailable(Accepted::Unknown, super::NO_MAJORITY)),
+                }
+            }
+            Call::ReadIndex => {
+                let confirmed = self.raft.get_read_log_id().await;
+                let (read, _) = confirmed.map_err(|_| refused(&super::NO_MAJORITY))?;
+                Ok(Answer::Index(
+                    read.map_or(0, |read| read.index).max(self.log_at_start),
+                    Vec::new(),
+                ))
+            }
+            _ => Err(refused(&"is changing its leader")),
+        }
+    }
+}
+
+/// openraft syncs each entry by itself, so everything that is waiting goes into one.
+async fn commit_in_batches(raft: Raft<Types>, mut queued: mpsc::Receiver<Proposal>) {
+    let mut batch = Vec::new();
+    while queued.recv_many(&mut batch, PROPOSALS_PER_ENTRY).await > 0 {
+        let (mut commands, mut answers) = (Vec::new(), Vec::new());
+        for (proposed, answer) in batch.drain(..).filter(|(_, answer)| !answer.is_closed()) {
+            answers.push((proposed.len(), answer));
+            commands.extend(proposed);
+        }
+        if !commands.is_empty()
+            && let Ok(Ok(written)) = timeout(
+                PATIENCE + Duration::from_secs(1),
+                raft.client_write(commands),
+            )
+            .await
+        {
+            let mut outcomes = written.data.into_iter();
+            for (count, answer) in answers {
+                let _ = answer.send((
+                    written.log_id.index,
+                    outcomes.by_ref().take(count).collect(),
+                ));
+            }
+        }
+    }
+}

@@ -1,0 +1,251 @@
+//! Finds this node its Raft group: founds one, joins one, or leaves its own for another.
+//!
+//! - A node without seeds founds a cluster at once.
+//! - One with seeds joins any cluster that gossip shows it. If there is none, the node that is
+//!   first on the seed lists founds one, once every seed has answered.
+//! - A node that has only ever been alone gives its cluster up for any other.
+//! - A node follows its cluster into a later era, after a recovery.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, bail};
+use futures_util::future::join_all;
+use onelane_actors::id::NodeName;
+use onelane_actors::storage::StorageError;
+use rand::seq::IteratorRandom;
+
+use super::command::{Command, Outcome};
+use super::founding::{self, Seat};
+use super::member::Member;
+use super::network::{Answer, Call};
+use super::tables::{self, Label, Row};
+use super::{Directory, Group};
+use crate::cluster::admission;
+use crate::cluster::membership::{Affiliation, Members};
+use crate::cluster::seeds::Seeds;
+use crate::store::Reader;
+
+const LOOK_EVERY: Duration = Duration::from_millis(100);
+const PROBE_PATIENCE: Duration = Duration::from_millis(500);
+const ROWS_AT_ONCE: usize = 1000;
+
+impl Directory {
+    /// Keeps this node in a group. Returns, with the reason, only if the node must stop.
+    pub async fn keep_seated(self: &Arc<Self>, seeds: &Seeds) -> anyhow::Error {
+        let seated = async {
+            let mut seat = self.store.read(Seat::read)?;
+            loop {
+                self.look_around(&mut seat, seeds).await?;
+                tokio::time::sleep(LOOK_EVERY).await;
+            }
+        };
+        let Err(error): Result<std::convert::Infallible> = seated.await;
+        error
+    }
+
+    pub async fn stop(&self) {
+        if let Some(member) = self.member.send_replace(None) {
+            let _ = member.raft.shutdown().await;
+        }
+    }
+
+    async fn look_around(self: &Arc<Self>, seat: &mut Option<Seat>, seeds: &Seeds) -> Result<()> {
+        if let Some(Seat {
+            group,
+            restored: false,
+        }) = *seat
+        {
+            self.attend(group).await?;
+        }
+        let members = self.peers.membership.all();
+        if let Some((through, group)) = self.group_to_join(*seat, &members) {
+            if self.join(*seat, &through, group).await? {
+                self.attend(
+                    seat.insert(Seat {
+                        group,
+                        restored: false,
+                    })
+                    .group,
+                )
+                .await?;
+            }
+        } else if seat.is_none() && self.is_founder(seeds, &members).await {
+            let (group, peers) = (Group::new_cluster(), &self.peers);
+            let found =
+                |reader: &Reader<'_>| founding::found(reader, group, &peers.name, peers.instance);
+            let (applied, progress) = self.store.read(found)?;
+            self.store_applied(applied, &progress).await?;
+            tracing::info!("founded a cluster");
+            self.attend(
+                seat.insert(Seat {
+                    group,
+                    restored: false,
+                })
+                .group,
+            )
+            .await?;
+        }
+        Ok(())
+    }
+
+    /// Runs this node's member of `group`, and tells gossip.
+    async fn attend(self: &Arc<Self>, group: Group) -> Result<()> {
+        let member = match self.member() {
+            Some(member) => member,
+            None => {
+                let member =
+                    Arc::new(Member::start(self, group, group.raft_id(self.peers.instance)).await?);
+                self.member.send_replace(Some(member.clone()));
+                member.lead_if_alone().await;
+                member
+            }
+        };
+        let running = member.raft.metrics().borrow().running_state.clone();
+        running.map_err(|error| anyhow!("the directory has stopped: {error}"))?;
+        let lone = self.peers.roster().is_lone();
+        let affiliation = self.applied.borrow().map(|_| Affiliation { group, lone });
+        self.peers
+            .amend_profile(|profile| profile.affiliation = affiliation);
+        Ok(())
+    }
+
+    fn group_to_join(&self, seat: Option<Seat>, members: &Members) -> Option<(NodeName, Group)> {
+        let me = &self.peers.name;
+        let is_lone = self.applied.borrow().is_some() && self.peers.roster().is_lone();
+        let offers = members
+            .iter()
+            .filter(|(name, member)| member.alive && *name != me)
+            .filter_map(|(name, member)| {
+                let theirs = member.profile.affiliation?;
+                let is_better = match seat {
+                    None => true,
+                    Some(Seat { group, restored }) if group.cluster == theirs.group.cluster => {
+                        theirs.group.era > group.era || (restored && theirs.group.era == group.era)
+                    }
+                    // Of two that are alone, the one that was pointed at the other joins.
+                    Some(_) => {
+                        is_lone
+                            && (!theirs.lone
+                                || (member.profile.seeded, name) < (members[me].profile.seeded, me))
+                    }
+                };
+                is_better.then_some(((!theirs.lone, theirs.group.era), name, theirs.group))
+            });
+        let best = offers.clone().map(|(rank, ..)| rank).max()?;
+        let (_, name, group) = offers
+            .filter(|(rank, ..)| *rank == best)
+            .choose(&mut rand::rng())?;
+        Some((name.clone(), group))
+    }
+
+    /// Returns whether it has joined. Every step may be repeated, so a crash only starts it over.
+    async fn join(&self, seat: Option<Seat>, through: &NodeName, group: Group) -> Result<bool> {
+        self.stop().await;
+        let _turn = self.turn.lock().await;
+        let is_leaving = seat.is_some_and(|seat| seat.group.cluster != group.cluster);
+        if is_leaving && !self.peers.roster().is_lone() {
+            return Ok(false);
+        }
+        let relay = async |command| match self
+            .call(through, group, Call::Relay(Box::new(command)))
+            .await
+        {
+            Ok(Answer::Index(_, mut outcomes)) => outcomes.pop(),
+            _ => None,
+        };
+        let (name, instance) = (self.peers.name.clone(), self.peers.instance);
+        let restored = seat.is_some_and(|seat| seat.restored);
+        match relay(Command::Join {
+            name,
+            instance,
+            raft_id: group.raft_id(instance),
+            restored,
+        })
+        .await
+        {
+            Some(Outcome::Done) => {}
+            Some(_) => bail!(admission::name_is_bound(&self.peers.name)),
+            None => return Ok(false),
+        }
+        if !restored {
+            let rows = self
+                .store
+                .read_long(move |reader| rows_to_bring(reader, is_leaving));
+            for rows in rows.await?.chunks(ROWS_AT_ONCE) {
+                let Some(Outcome::Taken(taken)) = relay(Command::Merge(rows.to_vec())).await else {
+                    return Ok(false);
+                };
+                for (name, id) in taken {
+                    tracing::warn!(
+                        "the name {name:?} is taken in this cluster; this node's session of that name answers only to its id, {id}"
+                    );
+                }
+            }
+        }
+        let writes = self.store.read(|reader| {
+            Seat {
+                group,
+                restored: false,
+            }
+            .take(reader)
+        })?;
+        self.store.write(writes).await?;
+        self.applied.send_replace(None);
+        tracing::info!("joined the cluster through node {through}");
+        Ok(true)
+    }
+
+    async fn is_founder(&self, seeds: &Seeds, members: &Members) -> bool {
+        if seeds.names.is_empty() {
+            return true;
+        }
+        let me = &self.peers.name;
+        let identify = |seed: String| async move {
+            let probe = async |address| match address == seeds.own {
+                true => Some(me.clone()),
+                false => Some(
+                    self.peers
+                        .transport
+                        .identify(address, PROBE_PATIENCE)
+                        .await?
+                        .name,
+                ),
+            };
+            let names = join_all(seeds.addresses_of(&seed).await.into_iter().map(probe)).await;
+            names.into_iter().flatten().min()
+        };
+        let answers = join_all(seeds.names.iter().cloned().map(identify)).await;
+        let Some(answered) = answers.into_iter().collect::<Option<Vec<_>>>() else {
+            return false;
+        };
+        self.peers
+            .amend_profile(|profile| profile.first_seed = answered.first().cloned());
+        let first_seed = |name: &NodeName| members.get(name)?.profile.first_seed.as_ref();
+        // Following first seeds leads into a circle. With one list for all, it is a circle of one.
+        let is_on_circle = |name| {
+            let path = std::iter::successors(first_seed(name), |name| first_seed(name));
+            path.take(members.len()).any(|reached| reached == name)
+        };
+        members
+            .values()
+            .all(|member| member.profile.affiliation.is_none())
+            && answered.iter().all(|seed| {
+                members.contains_key(seed) && (seed >= me || first_seed(seed).is_some())
+            })
+            && members.keys().find(|name| is_on_circle(name)) == Some(me)
+    }
+}
+
+/// A node that was alone holds every session that its directory names, unless it is deleted.
+fn rows_to_bring(reader: &Reader<'_>, was_alone: bool) -> Result<Vec<Row>, StorageError> {
+    let mut rows = Vec::new();
+    for (key, value) in tables::contents(reader)? {
+        match tables::row(&key, &value)? {
+            Some(Row::Binding(Label::Name(_), binding))
+                if was_alone && reader.head(&binding.id)?.is_none_or(|head| head.deleted) => {}
+            row => rows.extend(row),
+        }
+    }
+    Ok(rows)
+}

@@ -1,0 +1,133 @@
+//! The directory's tables, in this node's store. Their keys follow the byte `D`.
+//!
+//! | Key | Value |
+//! |---|---|
+//! | `e` time digest | the digest of a creation key that was claimed then |
+//! | `k` digest | the [`Binding`] of a creation key |
+//! | `n` name | the [`Binding`] of a session's name |
+//! | `p` uuid | the id and [`Place`] of a session that has left its home |
+//! | `r` | the [`Roster`] |
+//! | `t` uuid | the id and [`Note`] of a session |
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use onelane_actors::id::SessionId;
+use onelane_actors::log::Digest;
+use onelane_actors::records::Place;
+use onelane_actors::storage::StorageError;
+use onelane_actors::units::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::roster::Roster;
+use crate::store::keys::{self, DIRECTORY, Key};
+use crate::store::{Order, Reader, decode, go_on};
+
+type Result<T> = std::result::Result<T, StorageError>;
+/// Every key and value of the tables.
+pub type Contents = Vec<(Key, Bytes)>;
+
+/// What a client calls a session or a job before it has an id.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Label {
+    Name(String),
+    /// The idempotency key of the request that creates it.
+    Key(Digest),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Binding {
+    pub id: SessionId,
+    /// The handler that was settled on, if the node that creates it is not to choose.
+    pub handler: Option<String>,
+    /// For a key: the request that it came with.
+    pub request: Option<Digest>,
+    pub at: Timestamp,
+}
+
+/// What can change about a session while its owner is down.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Note {
+    /// Replaces the title that the session was created with.
+    pub title: Option<Option<String>>,
+    /// Its name belonged to another session when its node joined.
+    pub name_taken: bool,
+}
+
+/// One row, as a node that joins brings it along.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Row {
+    Binding(Label, Binding),
+    Place(SessionId, Place),
+    Note(SessionId, Note),
+}
+
+pub(super) fn label_key(label: &Label) -> Key {
+    match label {
+        Label::Name(name) => keys::key(DIRECTORY, b"n", name.as_bytes()),
+        Label::Key(digest) => keys::key(DIRECTORY, b"k", &digest.0),
+    }
+}
+
+pub(super) fn place_key(id: &SessionId) -> Key {
+    keys::key(DIRECTORY, b"p", id.uuid().as_bytes())
+}
+
+pub(super) fn note_key(id: &SessionId) -> Key {
+    keys::key(DIRECTORY, b"t", id.uuid().as_bytes())
+}
+
+pub(super) fn roster_key() -> Key {
+    keys::key(DIRECTORY, b"r", &[])
+}
+
+pub(super) fn expiry_key(at: Timestamp, digest: &[u8]) -> Key {
+    keys::key(DIRECTORY, b"e", &[&at.0.to_be_bytes(), digest].concat())
+}
+
+/// The rows of the creation keys that were claimed before `until`.
+pub(super) fn expired(until: Timestamp) -> Range<Key> {
+    expiry_key(Timestamp(0), &[])..expiry_key(until, &[])
+}
+
+pub fn binding(reader: &Reader<'_>, label: &Label) -> Result<Option<Binding>> {
+    reader.record(&label_key(label))
+}
+
+pub fn place(reader: &Reader<'_>, id: &SessionId) -> Result<Place> {
+    let row: Option<(SessionId, Place)> = reader.record(&place_key(id))?;
+    Ok(row.map_or_else(|| Place::home(id), |(_, place)| place))
+}
+
+pub fn note(reader: &Reader<'_>, id: &SessionId) -> Result<Note> {
+    let row: Option<(SessionId, Note)> = reader.record(&note_key(id))?;
+    Ok(row.map(|(_, note)| note).unwrap_or_default())
+}
+
+pub fn roster(reader: &Reader<'_>) -> Result<Roster> {
+    Ok(reader.record(&roster_key())?.unwrap_or_default())
+}
+
+pub fn contents(reader: &Reader<'_>) -> Result<Contents> {
+    let mut contents = Vec::new();
+    reader.scan_raw(keys::whole(DIRECTORY), Order::Ascending, |key, value| {
+        contents.push((key.to_vec(), Bytes::copy_from_slice(value)));
+        Ok(go_on(true))
+    })?;
+    Ok(contents)
+}
+
+/// The row under `key`, unless that is the roster or an index.
+pub(super) fn row(key: &[u8], value: &[u8]) -> Result<Option<Row>> {
+    let bound = |label| decode(key, value).map(|binding| Row::Binding(label, binding));
+    let row = match key {
+        [_, b'n', name @ ..] => bound(Label::Name(String::from_utf8_lossy(name).into_owned())),
+        [_, b'k', ..] => bound(Label::Key(Digest(
+            key.last_chunk().copied().unwrap_or_default(),
+        ))),
+        [_, b'p', ..] => decode(key, value).map(|(id, place)| Row::Place(id, place)),
+        [_, b't', ..] => decode(key, value).map(|(id, note)| Row::Note(id, note)),
+        _ => return Ok(None),
+    };
+    row.map(Some)
+}

@@ -1,0 +1,226 @@
+//! Feeds one follower: live patches on a channel, repairs and catching up beside it, and heartbeats.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use onelane_actors::id::{NodeName, SessionId};
+use onelane_actors::records::Version;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use super::quorum::{Follower, Presence, Signals};
+use super::shipper::{Shipper, State};
+use super::{Call, LEASE, Opening, Patch, Sender};
+use crate::cluster::channel::{Channel, Incoming, Outgoing};
+use crate::error::{Accepted, Error, Result};
+use crate::protocol::Request;
+
+const HEARTBEAT_EVERY: Duration = Duration::from_millis(250);
+const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
+/// A follower that takes this long over a batch, and a second more for each 10 MB, is away.
+const STALL: Duration = Duration::from_secs(5);
+const BATCHES_IN_FLIGHT: usize = 4;
+const BATCH_BYTES: u64 = 2 << 20;
+const REPAIRS_AT_ONCE: usize = 256;
+
+/// The sessions and versions in a batch, and its size.
+type Sent = (Vec<(SessionId, Version)>, u64);
+
+pub(super) struct Link {
+    pub shipper: Arc<Shipper>,
+    pub node: NodeName,
+    pub serial: u64,
+    pub signals: Arc<Signals>,
+}
+
+impl Link {
+    pub async fn run(self) {
+        let me = Sender::of(&self.shipper.courier.peers);
+        tokio::join!(self.beat(&me), self.keep_connected(&me));
+    }
+
+    /// Runs `change` on the owner's state, unless this link has been replaced.
+    fn with_state<T>(&self, change: impl FnOnce(&mut State) -> T) -> Option<T> {
+        let state = &mut *self.shipper.state.lock();
+        (state.quorum.followers.get(&self.node)?.serial == self.serial).then(|| change(state))
+    }
+
+    fn with_follower<T>(&self, change: impl FnOnce(&mut Follower) -> T) -> Option<T> {
+        self.with_state(|state| state.quorum.followers.get_mut(&self.node).map(change))
+            .flatten()
+    }
+
+    fn bear_on_lease(&self, change: impl FnOnce(&mut Follower)) {
+        self.with_state(|state| self.shipper.review(state));
+        self.with_follower(change);
+        self.with_state(|state| self.shipper.review(state));
+    }
+
+    /// Heartbeats wait for no disk, so load does not cost the lease. They also keep the connection
+    /// under watch, which closes it if the follower falls silent.
+    async fn beat(&self, me: &Sender) {
+        loop {
+            let asked = Instant::now();
+            let heartbeat = Request::Copies(Call::Heartbeat(me.clone()));
+            if let Ok(()) = self.shipper.courier.peers.ask(&self.node, heartbeat).await {
+                self.bear_on_lease(|follower| follower.granted_until = Some(asked + LEASE));
+            }
+            sleep_until(asked + HEARTBEAT_EVERY).await;
+        }
+    }
+
+    async fn keep_connected(&self, me: &Sender) {
+        loop {
+            let Err(error) = self.feed(me).await;
+            let was = self.with_follower(|follower| {
+                (follower.backlog, follower.complete) = (0, false);
+                follower.outbox.clear();
+                follower.repairs.clear();
+                std::mem::replace(&mut follower.presence, Presence::Away)
+            });
+            if was != Some(Presence::Away) {
+                tracing::debug!(%error, "follower {} is away", self.node);
+                self.with_state(|state| state.quorum.release_all());
+            }
+            sleep(RECONNECT_PAUSE).await;
+        }
+    }
+
+    fn stalled(&self) -> Error {
+        Error::unavailable(
+            &self.node,
+            Accepted::No,
+            "is not keeping up with its copies",
+        )
+    }
+
+    async fn feed(&self, me: &Sender) -> Result<Infallible> {
+        let peers = &self.shipper.courier.peers;
+        let Channel {
+            outgoing,
+            mut incoming,
+        } = peers.open(&self.node, Opening::Follow(me.clone())).await?;
+        let welcome = timeout(STALL, incoming.receive::<()>()).await;
+        welcome.map_err(|_| self.stalled())??;
+        self.with_state(|state| state.quorum.connect(&self.node));
+        let (sent, unanswered) = mpsc::channel(BATCHES_IN_FLIGHT - 1);
+        tokio::select! {
+            end = self.send(outgoing, sent) => end,
+            end = self.take_answers(incoming, unanswered) => end,
+            end = self.repair() => end,
+            end = self.catch_up() => end,
+        }
+    }
+
+    async fn send(&self, mut outgoing: Outgoing, sent: mpsc::Sender<Sent>) -> Result<Infallible> {
+        loop {
+            let room = sent.reserve().await.map_err(|_| self.stalled())?;
+            let (batch, bytes) = self
+                .with_follower(take_batch)
+                .flatten()
+                .ok_or_else(|| self.stalled())?;
+            if batch.is_empty() {
+                self.signals.send.notified().await;
+                continue;
+            }
+            room.send((
+                batch
+                    .iter()
+                    .map(|patch| (patch.id.clone(), patch.to))
+                    .collect(),
+                bytes,
+            ));
+            outgoing.send(&batch).await?;
+        }
+    }
+
+    async fn take_answers(
+        &self,
+        mut incoming: Incoming,
+        mut unanswered: mpsc::Receiver<Sent>,
+    ) -> Result<Infallible> {
+        loop {
+            let (patches, bytes) = tokio::select! {
+                Some(sent) = unanswered.recv() => sent,
+                error = incoming.closed() => return Err(error),
+            };
+            let patience = STALL + Duration::from_secs(bytes / 10_000_000);
+            let answer = timeout(patience, incoming.receive::<Vec<Option<Version>>>()).await;
+            let held = answer.map_err(|_| self.stalled())??;
+            self.with_state(|state| {
+                for ((id, to), held) in patches.into_iter().zip(held) {
+                    state.quorum.note_held(&self.node, &id, held);
+                    if held < Some(to)
+                        && let Some(follower) = state.quorum.followers.get_mut(&self.node)
+                    {
+                        follower.repairs.entry(id).or_default();
+                        self.signals.repair.notify_one();
+                    }
+                }
+            });
+        }
+    }
+
+    async fn repair(&self) -> Result<Infallible> {
+        loop {
+            let due = |follower: &mut Follower| {
+                Vec::from_iter(follower.repairs.keys().take(REPAIRS_AT_ONCE).cloned())
+            };
+            let ids = self.with_follower(due).unwrap_or_default();
+            if ids.is_empty() {
+                self.signals.repair.notified().await;
+                continue;
+            }
+            let held = self.shipper.courier.reconcile(&self.node, &ids).await?;
+            self.with_state(|state| {
+                for (id, held) in ids.iter().zip(held) {
+                    state.quorum.note_held(&self.node, id, held);
+                    if let Some(follower) = state.quorum.followers.get_mut(&self.node) {
+                        follower
+                            .outbox
+                            .extend(follower.repairs.remove(id).unwrap_or_default());
+                    }
+                }
+            });
+            self.signals.send.notify_one();
+        }
+    }
+
+    /// Compares every session with the follower's copy. Failover sessions come first, because the
+    /// lease waits for them.
+    async fn catch_up(&self) -> Result<Infallible> {
+        let courier = &self.shipper.courier;
+        courier.store.flush().await?;
+        for failover in [true, false] {
+            let mut walk = courier.store.walk(failover);
+            while let Some(page) = walk.next().await? {
+                let page = page
+                    .into_iter()
+                    .filter(|(head, _)| head.fails_over() == failover);
+                courier.reconcile(&self.node, &courier.own(page)).await?;
+            }
+            self.bear_on_lease(|follower| {
+                (follower.in_step, follower.complete) = (true, !failover)
+            });
+        }
+        std::future::pending().await
+    }
+}
+
+/// The next batch and its size. `None` if too much is waiting.
+fn take_batch(follower: &mut Follower) -> Option<(Vec<Arc<Patch>>, u64)> {
+    if follower.is_overrun() {
+        return None;
+    }
+    let (mut batch, mut bytes) = (Vec::new(), 0);
+    while let Some(patch) = follower
+        .outbox
+        .pop_front_if(|patch| bytes == 0 || bytes + patch.size() <= BATCH_BYTES)
+    {
+        bytes += patch.size();
+        batch.push(patch);
+    }
+    follower.backlog -= bytes;
+    Some((batch, bytes))
+}

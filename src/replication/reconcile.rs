@@ -1,0 +1,151 @@
+//! Brings another node's copies up to date from this node's store.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::stream::{self, FuturesUnordered};
+use futures_util::{StreamExt, TryStreamExt};
+use onelane_actors::id::{NodeName, SessionId};
+use onelane_actors::records::{Head, Place, Version};
+
+use super::{Call, Holding, Opening, Sender};
+use crate::cluster::channel::Channel;
+use crate::cluster::peers::Peers;
+use crate::directory::majority;
+use crate::error::{Accepted, Error, Result};
+use crate::protocol::Request;
+use crate::store::Store;
+
+const IMAGES_AT_ONCE: usize = 32;
+/// A copy may be taking patches or another image just then.
+const TRIES: u32 = 8;
+const FIRST_PAUSE: Duration = Duration::from_millis(5);
+
+#[derive(Clone)]
+pub struct Courier {
+    pub peers: Arc<Peers>,
+    pub store: Store,
+}
+
+impl Courier {
+    /// Those of `sessions` that this node owns, and that nobody is taking over.
+    pub fn own(&self, sessions: impl IntoIterator<Item = (Head, Place)>) -> Vec<SessionId> {
+        let (roster, me) = (self.peers.roster(), &self.peers.name);
+        let is_kept = |head: &Head| {
+            roster
+                .estates
+                .get(me)
+                .is_none_or(|estate| estate.is_failover_only() && !head.fails_over())
+        };
+        let own = sessions
+            .into_iter()
+            .filter(|(head, place)| place.owner == *me && is_kept(head));
+        own.map(|(head, _)| head.id).collect()
+    }
+
+    /// Returns once `node` holds at least what this node held of `ids`, with what it holds.
+    pub async fn reconcile(
+        &self,
+        node: &NodeName,
+        ids: &[SessionId],
+    ) -> Result<Vec<Option<Version>>> {
+        if ids.is_empty() {
+            return Ok(Vec::new());
+        }
+        let call = Call::Holdings {
+            ids: ids.to_vec(),
+            keep: true,
+        };
+        let holdings: Vec<Option<Holding>> = self.peers.ask(node, Request::Copies(call)).await?;
+        let each = ids
+            .iter()
+            .zip(holdings)
+            .map(|(id, held)| self.bring_up(node, id, held.map(|held| held.version)));
+        stream::iter(Vec::from_iter(each))
+            .buffered(IMAGES_AT_ONCE)
+            .try_collect()
+            .await
+    }
+
+    /// Returns once a majority of the copy set of `owner` and `followers` holds `ids`. The owner must.
+    pub async fn reconcile_majority(
+        &self,
+        followers: &BTreeSet<NodeName>,
+        ids: &[SessionId],
+    ) -> Result<()> {
+        let bring_up = |node: NodeName| async move {
+            match node == self.peers.name {
+                true => Ok(()),
+                false => self.reconcile(&node, ids).await.map(drop),
+            }
+        };
+        let mut answers = FuturesUnordered::from_iter(followers.iter().cloned().map(bring_up));
+        let mut missing = majority(followers.len()) - 1;
+        while missing > 0 {
+            match answers.next().await.expect("enough are left") {
+                Ok(()) => missing -= 1,
+                Err(error) if answers.len() < missing => return Err(error),
+                Err(_) => {}
+            }
+        }
+        Ok(())
+    }
+
+    async fn bring_up(
+        &self,
+        node: &NodeName,
+        id: &SessionId,
+        mut held: Option<Version>,
+    ) -> Result<Option<Version>> {
+        let wanted = self.store.head(id)?.map(|head| head.version());
+        for round in 0..TRIES {
+            if held >= wanted {
+                return Ok(held);
+            }
+            if round > 0 {
+                tokio::time::sleep(FIRST_PAUSE * (1 << round)).await;
+            }
+            held = Box::pin(self.send_image(node, id, held)).await?;
+        }
+        Err(Error::unavailable(
+            node,
+            Accepted::No,
+            &format!("does not take a copy of {id}"),
+        ))
+    }
+
+    async fn send_image(
+        &self,
+        node: &NodeName,
+        id: &SessionId,
+        held: Option<Version>,
+    ) -> Result<Option<Version>> {
+        let Some(mut image) = self.store.image(id, held)? else {
+            return Ok(held);
+        };
+        let opening = Opening::Image {
+            from: Sender::of(&self.peers),
+            id: id.clone(),
+            held,
+            whole: image.base.is_none(),
+        };
+        let Channel {
+            mut outgoing,
+            mut incoming,
+        } = self.peers.open(node, opening).await?;
+        let send = async {
+            loop {
+                let part = self.store.next_part(&mut image).await?;
+                // A node that stops reading says why in its answer.
+                if outgoing.send(&part).await.is_err() || part.completes.is_some() {
+                    return std::future::pending().await;
+                }
+            }
+        };
+        tokio::select! {
+            failed = send => failed,
+            held = incoming.receive() => held,
+        }
+    }
+}

@@ -1,0 +1,355 @@
+//! A follower's side: the copies that it holds, the leases that it grants, and the fence.
+//!
+//! A copy only ever goes to a higher version. Once this node has applied a deposition it takes
+//! nothing more from that node's old term, and grants it nothing: that is the fence.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use onelane_actors::id::{NodeName, SessionId};
+use onelane_actors::planted::{self, Bug};
+use onelane_actors::records::Version;
+use onelane_actors::storage::StorageError;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
+use tokio::time::Instant;
+
+use super::{Courier, Holding, Opening, Patch, Sender};
+use crate::cluster::channel::{Channel, Incoming, Outgoing};
+use crate::directory::{Directory, Stamp};
+use crate::error::{Accepted, Error, Result};
+use crate::store::{Part, Reader};
+
+const BATCHES_IN_FLIGHT: usize = 8;
+
+/// What a fenced node holds of an estate.
+#[derive(Serialize, Deserialize)]
+pub struct Inventory {
+    pub sessions: Vec<(SessionId, Holding)>,
+    /// How long ago it last granted the estate's node the lease.
+    pub silence: Duration,
+}
+
+pub struct Shelf {
+    pub(super) courier: Courier,
+    pub(super) directory: Arc<Directory>,
+    /// What an earlier process granted is not known, but it was before this.
+    started: Instant,
+    pub(super) state: Mutex<State>,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    /// The versions of patches that the store does not show yet.
+    queued: HashMap<SessionId, Version>,
+    /// The copies that something other than a patch is changing.
+    locked: HashSet<SessionId>,
+    /// During an audit: the copies that some node has come to count on since it began.
+    pub wanted: Option<HashSet<SessionId>>,
+    granted: BTreeMap<NodeName, Instant>,
+}
+
+/// The sole right to change a copy and its workspace.
+pub struct Lock<'a> {
+    shelf: &'a Shelf,
+    id: SessionId,
+}
+
+impl Drop for Lock<'_> {
+    fn drop(&mut self) {
+        self.shelf.state.lock().locked.remove(&self.id);
+        // If it has become this node's meanwhile, the lock kept it from waking.
+        self.shelf.directory.wake_if_mine(&self.id);
+    }
+}
+
+impl Shelf {
+    pub fn new(courier: Courier, directory: Arc<Directory>) -> Self {
+        Self {
+            courier,
+            directory,
+            started: Instant::now(),
+            state: Mutex::default(),
+        }
+    }
+
+    fn admit(&self, sender: &Sender) -> Result<()> {
+        let peers = &self.courier.peers;
+        let roster = peers.roster();
+        let is_deposed =
+            sender.term < roster.term_of(&sender.name) && !planted::is_on(Bug::SkipFence);
+        if is_deposed || roster.disowns(&sender.name, sender.instance) {
+            let cause = format!("no longer takes copies from node {}", sender.name);
+            return Err(Error::unavailable(&peers.name, Accepted::No, &cause));
+        }
+        Ok(())
+    }
+
+    pub fn grant(&self, sender: Sender) -> Result<()> {
+        let mut state = self.state.lock();
+        self.admit(&sender)?;
+        state.granted.insert(sender.name, Instant::now());
+        Ok(())
+    }
+
+    pub fn silence(&self, node: &NodeName) -> Duration {
+        self.state
+            .lock()
+            .granted
+            .get(node)
+            .unwrap_or(&self.started)
+            .elapsed()
+    }
+
+    pub fn is_locked(&self, id: &SessionId) -> bool {
+        self.state.lock().locked.contains(id)
+    }
+
+    /// Whether this node runs the session, so that nobody else may write it here.
+    fn runs(&self, id: &SessionId) -> Result<bool, StorageError> {
+        let peers = &self.courier.peers;
+        Ok(!peers.roster().estates.contains_key(&peers.name)
+            && self.directory.place(id)?.owner == peers.name)
+    }
+
+    /// `None` if the copy is locked already, or is this node's own session. An audit that is in
+    /// progress will not drop it.
+    pub async fn lock(&self, id: &SessionId) -> Result<Option<Lock<'_>>> {
+        self.lock_if(id, |state| {
+            state
+                .wanted
+                .iter_mut()
+                .for_each(|wanted| _ = wanted.insert(id.clone()));
+            true
+        })
+        .await
+    }
+
+    pub(super) async fn lock_if(
+        &self,
+        id: &SessionId,
+        may: impl FnOnce(&mut State) -> bool,
+    ) -> Result<Option<Lock<'_>>> {
+        if self.runs(id)? {
+            return Ok(None);
+        }
+        let has_queued = {
+            let state = &mut *self.state.lock();
+            if !may(state) || !state.locked.insert(id.clone()) {
+                return Ok(None);
+            }
+            state.queued.contains_key(id)
+        };
+        let lock = Lock {
+            shelf: self,
+            id: id.clone(),
+        };
+        if has_queued {
+            self.courier.store.flush().await?;
+        }
+        // From here on the lock keeps the session from waking, so this answer stays true enough.
+        Ok((!self.runs(id)?).then_some(lock))
+    }
+
+    pub async fn holdings(&self, ids: Vec<SessionId>, keep: bool) -> Result<Vec<Option<Holding>>> {
+        let ids = {
+            let state = &mut *self.state.lock();
+            state
+                .wanted
+                .iter_mut()
+                .filter(|_| keep)
+                .for_each(|wanted| wanted.extend(ids.iter().cloned()));
+            // A locked copy may be about to be dropped.
+            Vec::from_iter(
+                ids.into_iter()
+                    .map(|id| (!keep || !state.locked.contains(&id)).then_some(id)),
+            )
+        };
+        let read = move |reader: &Reader<'_>| {
+            let head = |id: Option<SessionId>| id.map_or(Ok(None), |id| reader.head(&id));
+            ids.into_iter()
+                .map(|id| Ok(head(id)?.as_ref().map(Holding::from)))
+                .collect()
+        };
+        self.courier.store.read_long(read).await
+    }
+
+    /// Waits until this node has applied the opening of the estate, and lists what it holds of it.
+    pub async fn fence(&self, node: &NodeName, stamp: Stamp) -> Result<Inventory> {
+        let Courier { peers, store } = &self.courier;
+        let mut roster = peers.roster.subscribe();
+        let known = roster.wait_for(|roster| {
+            roster
+                .estates
+                .get(node)
+                .is_some_and(|estate| estate.stamp >= stamp)
+        });
+        let failover_only = known
+            .await
+            .is_ok_and(|roster| roster.estates[node].is_failover_only());
+        // Taking the lock also waits for a batch that passed the check a moment ago.
+        let granted = *self.state.lock().granted.get(node).unwrap_or(&self.started);
+        let _no_installs = store.between_installs().await;
+        store.flush().await?;
+        let (mut walk, mut sessions) = (store.walk(failover_only), Vec::new());
+        while let Some(page) = walk.next().await? {
+            let theirs = page.into_iter().filter(|(_, place)| place.owner == *node);
+            sessions.extend(theirs.map(|(head, _)| (head.id.clone(), Holding::from(&head))));
+        }
+        Ok(Inventory {
+            sessions,
+            silence: granted.elapsed(),
+        })
+    }
+
+    pub async fn serve(self: &Arc<Self>, opening: Opening, channel: Channel) {
+        let Channel {
+            mut outgoing,
+            incoming,
+        } = channel;
+        let outcome = match opening {
+            Opening::Follow(sender) => self.follow(&sender, incoming, &mut outgoing).await,
+            Opening::Image {
+                from,
+                id,
+                held,
+                whole,
+            } => {
+                let taken = self.take_image(&from, &id, held, whole, incoming).await;
+                match taken.and_then(|()| Ok(self.courier.store.head(&id)?)) {
+                    // A copy that another request has locked may be about to go.
+                    Ok(head) => {
+                        outgoing
+                            .send(
+                                &head
+                                    .filter(|_| !self.is_locked(&id))
+                                    .map(|head| head.version()),
+                            )
+                            .await
+                    }
+                    Err(error) => Err(error),
+                }
+            }
+        };
+        if let Err(error) = outcome {
+            outgoing.fail(error).await;
+        }
+    }
+
+    async fn follow(
+        self: &Arc<Self>,
+        sender: &Sender,
+        mut incoming: Incoming,
+        outgoing: &mut Outgoing,
+    ) -> Result<()> {
+        let store = &self.courier.store;
+        self.admit(sender).and_then(|()| store.admit(0))?;
+        store.flush().await?;
+        outgoing.send(&()).await?;
+        let (queued, mut syncing) = mpsc::channel(BATCHES_IN_FLIGHT);
+        let take = async {
+            loop {
+                let batch: Vec<Patch> = incoming.receive().await?;
+                store.admit(batch.iter().map(Patch::size).sum())?;
+                let _ = queued.send(self.apply(sender, batch)?).await;
+            }
+        };
+        let answer = async {
+            while let Some(synced) = syncing.recv().await {
+                outgoing.send(&synced.await?).await?;
+            }
+            Ok(())
+        };
+        tokio::select! {
+            end = take => end,
+            end = answer => end,
+        }
+    }
+
+    /// Queues the patches that fit. The future gives the versions held once they are synced.
+    fn apply(
+        self: &Arc<Self>,
+        sender: &Sender,
+        batch: Vec<Patch>,
+    ) -> Result<impl Future<Output = Result<Vec<Option<Version>>>> + use<>> {
+        let (store, state) = (&self.courier.store, &mut *self.state.lock());
+        self.admit(sender)?;
+        let (mut writes, mut held, mut applied) = (Vec::new(), Vec::new(), HashMap::new());
+        for mut patch in batch {
+            if state.locked.contains(&patch.id) {
+                held.push(None);
+                continue;
+            }
+            let mut current = match applied.get(&patch.id).or(state.queued.get(&patch.id)) {
+                Some(queued) => Some(*queued),
+                None => store.head(&patch.id)?.map(|head| head.version()),
+            };
+            if current == patch.base && !patch.writes.is_empty() {
+                writes.append(&mut patch.writes);
+                applied.insert(patch.id, patch.to);
+                current = Some(patch.to);
+            }
+            held.push(current);
+        }
+        state.queued.extend(applied.clone());
+        let (shelf, (done, synced)) = (self.clone(), tokio::sync::oneshot::channel());
+        let on_synced = move |outcome: Result<(), StorageError>| {
+            if outcome.is_ok() {
+                let queued = &mut shelf.state.lock().queued;
+                for (id, version) in applied {
+                    if queued.get(&id) == Some(&version) {
+                        queued.remove(&id);
+                    }
+                }
+                let _ = done.send(held);
+            }
+        };
+        store.commit(writes, Box::new(on_synced));
+        Ok(async {
+            Ok(synced
+                .await
+                .map_err(|_| StorageError("the store has stopped".to_owned()))?)
+        })
+    }
+
+    /// Does nothing if the copy is not, or no longer, as its sender thinks.
+    async fn take_image(
+        &self,
+        sender: &Sender,
+        id: &SessionId,
+        held: Option<Version>,
+        whole: bool,
+        mut incoming: Incoming,
+    ) -> Result<()> {
+        let store = &self.courier.store;
+        self.admit(sender)?;
+        let Some(_lock) = self.lock(id).await? else {
+            return Ok(());
+        };
+        if store.head(id)?.map(|head| head.version()) != held {
+            return Ok(());
+        }
+        let mut staged = 0;
+        let installed = async {
+            loop {
+                let Part { writes, completes } = incoming.receive().await?;
+                store.admit(writes.iter().map(|write| write.size()).sum())?;
+                if completes.is_none() {
+                    store.stage(id, staged, &writes).await?;
+                    staged += 1;
+                    continue;
+                }
+                let installer = store.installer().await;
+                self.admit(sender)?;
+                return Ok(installer.install(id, whole, staged, writes).await?);
+            }
+        };
+        let installed: Result<()> = installed.await;
+        if installed.is_err() && staged > 0 {
+            store.unstage(id).await?;
+        }
+        installed
+    }
+}

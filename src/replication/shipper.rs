@@ -1,0 +1,282 @@
+//! Chooses a node's followers, keeps a link to each, and sends commits their way.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use onelane_actors::id::{NodeName, SessionId};
+use onelane_actors::records::Version;
+use onelane_actors::storage::{Basis, Change, OnStored, StorageError};
+use parking_lot::Mutex;
+use tokio::sync::{oneshot, watch};
+use tokio::time::{Instant, sleep_until};
+use tokio_util::sync::CancellationToken;
+
+use super::link::Link;
+use super::quorum::{Follower, Presence, Quorum, lease_lost};
+use super::{Courier, Patch};
+use crate::cluster::peers::Peers;
+use crate::directory::{Duty, Stamp};
+use crate::store::Layout;
+
+pub struct Shipper {
+    pub(super) courier: Courier,
+    /// How many nodes hold each session, its owner included.
+    copies: usize,
+    pub(super) state: Mutex<State>,
+    /// Follows the tenure.
+    pub tenures: watch::Sender<Option<u64>>,
+    stopping: CancellationToken,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    pub quorum: Quorum,
+    /// `None` while the directory does not let this node run failover sessions.
+    term: Option<Stamp>,
+    /// The followers that it should have.
+    pub ring: BTreeSet<NodeName>,
+    /// Numbers links and tenures.
+    serial: u64,
+}
+
+/// The next `count` nodes after this one in name order, passing over those that are being drained.
+/// One that is down stays, or every restart would copy everything anew.
+fn ring(peers: &Peers, count: usize) -> BTreeSet<NodeName> {
+    let roster = peers.roster();
+    let mut others = Vec::from_iter(peers.names().into_iter().filter(|name| *name != peers.name));
+    others.sort_by_key(|name| (roster.duty_of(name) != Duty::Serving, *name < peers.name));
+    others.into_iter().take(count).collect()
+}
+
+impl Shipper {
+    /// It has no followers until it is first [arranged](Self::arrange).
+    pub fn new(courier: Courier, copies: usize) -> Self {
+        Self {
+            courier,
+            copies,
+            state: Mutex::default(),
+            tenures: watch::Sender::new(None),
+            stopping: CancellationToken::new(),
+        }
+    }
+
+    /// Follows the membership and the roster, and ends a tenure whose grants have run out.
+    pub async fn run(self: &Arc<Self>) {
+        let _links = self.stopping.drop_guard_ref();
+        let peers = &self.courier.peers;
+        let (mut roster, mut members) = (peers.roster.subscribe(), peers.membership.subscribe());
+        loop {
+            let expiry = self.state.lock().quorum.next_expiry();
+            tokio::select! {
+                _ = roster.changed() => {}
+                _ = members.changed() => {}
+                () = sleep_until(expiry.unwrap_or(Instant::now() + Duration::from_secs(1))) => {}
+            }
+            self.arrange();
+        }
+    }
+
+    /// Brings the followers and the lease into line with the membership and the roster.
+    pub fn arrange(self: &Arc<Self>) {
+        let (peers, state) = (&self.courier.peers, &mut *self.state.lock());
+        self.review(state);
+        let roster = peers.roster();
+        let me = roster
+            .nodes
+            .get(&peers.name)
+            .filter(|me| me.instance == peers.instance);
+        let term = me.filter(|_| roster.is_free(&peers.name)).map(|me| me.term);
+        if std::mem::replace(&mut state.term, term) != term {
+            self.start_over(state);
+        }
+        state.ring = ring(peers, self.copies - 1);
+        let agreed = me.map(|me| me.followers.clone()).unwrap_or_default();
+        let wanted = &state.ring | &agreed;
+        if agreed != state.quorum.agreed || !state.quorum.followers.keys().eq(&wanted) {
+            state.quorum.agreed = agreed;
+            state
+                .quorum
+                .followers
+                .retain(|name, _| wanted.contains(name));
+            self.link_new_processes(state, &wanted);
+            state.quorum.release_all();
+        }
+        self.link_new_processes(state, &wanted);
+        self.review(state);
+    }
+
+    fn link_new_processes(self: &Arc<Self>, state: &mut State, wanted: &BTreeSet<NodeName>) {
+        for name in wanted {
+            let generation = self
+                .courier
+                .peers
+                .membership
+                .get(name)
+                .map_or(0, |member| member.generation);
+            let known = state.quorum.followers.get(name);
+            if known.is_none_or(|known| known.generation != generation) {
+                // What the last process granted still binds the new one.
+                let granted_until = known.and_then(|known| known.granted_until);
+                self.link(state, name, generation, Presence::Expected, granted_until);
+            }
+        }
+    }
+
+    fn link(
+        self: &Arc<Self>,
+        state: &mut State,
+        name: &NodeName,
+        generation: u64,
+        presence: Presence,
+        granted_until: Option<Instant>,
+    ) {
+        state.serial += 1;
+        let (stop, signals) = (self.stopping.child_token(), Arc::default());
+        let link = Link {
+            shipper: self.clone(),
+            node: name.clone(),
+            serial: state.serial,
+            signals: Arc::clone(&signals),
+        };
+        tokio::spawn(stop.clone().run_until_cancelled_owned(link.run()));
+        let follower = Follower {
+            serial: state.serial,
+            generation,
+            presence,
+            outbox: Default::default(),
+            backlog: 0,
+            repairs: Default::default(),
+            in_step: false,
+            complete: false,
+            granted_until,
+            signals,
+            _link: stop.drop_guard(),
+        };
+        state.quorum.followers.insert(name.clone(), follower);
+    }
+
+    /// Ends the tenure, and has every follower catch up anew before the next.
+    fn start_over(self: &Arc<Self>, state: &mut State) {
+        state.quorum.end_tenure();
+        self.tenures.send_replace(None);
+        let followers = state.quorum.followers.iter();
+        for (name, generation, presence) in
+            Vec::from_iter(followers.map(|(name, f)| (name.clone(), f.generation, f.presence)))
+        {
+            let presence = if presence == Presence::Away {
+                presence
+            } else {
+                Presence::Expected
+            };
+            self.link(state, &name, generation, presence, None);
+        }
+    }
+
+    /// Call before and after anything that bears on the lease, so that no lapse goes unnoticed.
+    pub(super) fn review(self: &Arc<Self>, state: &mut State) {
+        let quorum = &mut state.quorum;
+        match quorum.tenure {
+            Some(_) if !quorum.is_granted() => self.start_over(state),
+            None if state.term.is_some() && quorum.is_granted() && quorum.is_in_step() => {
+                state.serial += 1;
+                quorum.tenure = Some(state.serial);
+                self.tenures.send_replace(quorum.tenure);
+            }
+            _ => {}
+        }
+    }
+
+    pub fn tenure(&self) -> Option<u64> {
+        self.state.lock().quorum.valid_tenure()
+    }
+
+    /// Whether the agreed copy set is as large as the nodes that are up allow.
+    pub fn has_full_copy_set(&self) -> bool {
+        let state = self.state.lock();
+        state.quorum.agreed.len()
+            >= state
+                .ring
+                .iter()
+                .filter(|name| self.courier.peers.is_up(name))
+                .count()
+    }
+
+    /// How many nodes are known to hold the session, this one included.
+    pub fn copies_of(&self, id: &SessionId) -> u32 {
+        let state = self.state.lock();
+        let current = state
+            .quorum
+            .followers
+            .values()
+            .filter(|f| f.complete && !f.repairs.contains_key(id));
+        (1 + current.count()).min(self.copies) as u32
+    }
+
+    pub(super) fn commit(
+        self: &Arc<Self>,
+        id: &SessionId,
+        basis: Basis,
+        changes: Vec<Change>,
+        done: OnStored,
+    ) {
+        let head = changes.iter().rev().find_map(|change| match change {
+            Change::Head(head) => Some((head.version(), head.fails_over())),
+            _ => None,
+        });
+        let (layout, store) = (Layout::of(id, changes), &self.courier.store);
+        // Held until the commit is queued, so that a follower which catches up cannot miss it.
+        let quorum = &mut self.state.lock().quorum;
+        let Some((to, fails_over)) = head else {
+            return store.commit(layout.into_writes(), done);
+        };
+        if fails_over && (basis.tenure.is_none() || basis.tenure != quorum.valid_tenure()) {
+            return done(Err(lease_lost()));
+        }
+        if quorum.followers.is_empty() {
+            return store.commit(layout.into_writes(), done);
+        }
+        quorum.begin(id, basis.version, fails_over);
+        let writes = if basis.version == Some(to) {
+            Vec::new()
+        } else {
+            layout.shared.clone()
+        };
+        let (shipper, patch) = (
+            self.clone(),
+            Patch {
+                id: id.clone(),
+                base: basis.version,
+                to,
+                writes,
+            },
+        );
+        let ship = move |synced| match synced {
+            Ok(()) => shipper
+                .state
+                .lock()
+                .quorum
+                .synced(patch, basis.tenure, done),
+            failed => done(failed),
+        };
+        store.commit(layout.into_writes(), Box::new(ship));
+    }
+
+    /// Returns once `version`, which the store shows, may be shown to a client.
+    pub async fn await_version(
+        &self,
+        id: &SessionId,
+        version: Version,
+    ) -> Result<(), StorageError> {
+        let stored = {
+            let quorum = &mut self.state.lock().quorum;
+            if !quorum.is_awaited(id, version) {
+                return Ok(());
+            }
+            let (done, stored) = oneshot::channel();
+            quorum.await_version(id, version, Box::new(|outcome| _ = done.send(outcome)));
+            stored
+        };
+        stored.await.unwrap_or_else(|_| Err(lease_lost()))
+    }
+}

@@ -1,0 +1,206 @@
+//! Reads a session as the writes that bring another store up to date with it.
+//!
+//! No view is held between parts, and the session may go on meanwhile. Each log entry travels with
+//! the records that it changed, as they are when it is read, and the head comes last. So the parts
+//! together are the session exactly as it was when the last one was read.
+
+use std::collections::BTreeSet;
+
+use onelane_actors::id::SessionId;
+use onelane_actors::log::{Digest, Entry, Event};
+use onelane_actors::records::{Head, Version};
+use onelane_actors::storage::{Change, StorageError};
+use onelane_actors::units::{LogIndex, Seq};
+use serde::{Deserialize, Serialize};
+
+use super::changes::Layout;
+use super::engine::Order;
+use super::keys::{self, Key};
+use super::reader::{Reader, go_on};
+use super::{Store, Write};
+
+type Result<T> = std::result::Result<T, StorageError>;
+
+pub(super) const PART_BYTES: u64 = 2 << 20;
+
+#[derive(Serialize, Deserialize)]
+pub struct Part {
+    pub writes: Vec<Write>,
+    /// On the last part: the version that the image amounts to.
+    pub completes: Option<Version>,
+}
+
+/// How far an image has been read.
+#[derive(Clone)]
+pub struct Image {
+    id: SessionId,
+    /// What the image adds to. `None` if it is whole, and replaces whatever is there.
+    pub base: Option<Version>,
+    next: LogIndex,
+    /// The idempotency keys that are still to be sent. They outlive their entries.
+    keys: Option<std::ops::Range<Key>>,
+    seen: Version,
+}
+
+impl Store {
+    /// An image for a store that holds version `held`. `None` if there is nothing newer here.
+    pub fn image(&self, id: &SessionId, held: Option<Version>) -> Result<Option<Image>> {
+        self.read(|reader| {
+            let Some(head) = reader.head(id)?.filter(|head| Some(head.version()) > held) else {
+                return Ok(None);
+            };
+            let base = match held {
+                Some(held) if descends(reader, &head, held)? => Some(held),
+                _ => None,
+            };
+            Ok(Some(Image {
+                id: id.clone(),
+                base,
+                next: base.map_or(LogIndex::FIRST, |base| base.index.next()),
+                keys: None,
+                seen: head.version(),
+            }))
+        })
+    }
+
+    pub async fn next_part(&self, image: &mut Image) -> Result<Part> {
+        let mut advanced = image.clone();
+        let part;
+        (part, *image) = self
+            .read_long(|reader| Result::Ok((advanced.read(reader)?, advanced)))
+            .await?;
+        Ok(part)
+    }
+}
+
+/// Whether the log that ends in `head` is known to begin with the one that ends in `version`. An
+/// epoch has one writer, which ships only what it has synced, so equal versions mean equal logs.
+fn descends(reader: &Reader<'_>, head: &Head, version: Version) -> Result<bool> {
+    if version.epoch == head.epoch || version.index > head.last_index {
+        return Ok(version.index <= head.last_index);
+    }
+    let entry: Option<Entry> = reader.record(&keys::entry(&head.id, version.index))?;
+    Ok(entry.is_some_and(|entry| entry.epoch == version.epoch))
+}
+
+/// A part that is being filled.
+struct Filling<'a> {
+    id: &'a SessionId,
+    layout: Layout,
+    bytes: u64,
+}
+
+impl Filling<'_> {
+    fn add(&mut self, change: Change) {
+        let before = self.layout.shared.len();
+        self.layout.add(self.id, change);
+        self.bytes += self.layout.shared[before..]
+            .iter()
+            .map(Write::size)
+            .sum::<u64>();
+    }
+
+    fn has_room(&self) -> bool {
+        self.bytes < PART_BYTES
+    }
+}
+
+impl Image {
+    fn read(&mut self, reader: &Reader<'_>) -> Result<Part> {
+        let id = &self.id.clone();
+        let head = match reader.head(id)? {
+            Some(head) if descends(reader, &head, self.seen)? => head,
+            _ => {
+                return Err(StorageError(format!(
+                    "session {id} was replaced while it was read"
+                )));
+            }
+        };
+        self.seen = head.version();
+        let kept_from = if head.deleted {
+            head.last_index.next()
+        } else {
+            head.first_index
+        };
+        if self.next < kept_from {
+            self.next = kept_from;
+            self.keys = Some(keys::all_of(keys::IDEMPOTENCY, id));
+        }
+        let mut part = Filling {
+            id,
+            layout: Layout::default(),
+            bytes: 0,
+        };
+        self.read_keys(reader, &mut part)?;
+        if part.has_room() {
+            self.read_log(reader, &head, &mut part)?;
+        }
+        let is_last = self.keys.is_none() && self.next > head.last_index;
+        if is_last {
+            finish(reader, head, &mut part)?;
+        }
+        Ok(Part {
+            writes: part.layout.shared,
+            completes: is_last.then_some(self.seen),
+        })
+    }
+
+    fn read_keys(&mut self, reader: &Reader<'_>, part: &mut Filling<'_>) -> Result<()> {
+        let Some(mut left) = self.keys.take() else {
+            return Ok(());
+        };
+        reader.scan(left.clone(), Order::Ascending, |key, record| {
+            let digest = Digest(key.last_chunk().copied().unwrap_or_default());
+            part.add(Change::Key(digest, record));
+            left.start = keys::successor(key);
+            Ok(go_on(part.has_room()))
+        })?;
+        self.keys = (!part.has_room()).then_some(left);
+        Ok(())
+    }
+
+    fn read_log(&mut self, reader: &Reader<'_>, head: &Head, part: &mut Filling<'_>) -> Result<()> {
+        let (id, end) = (&head.id, head.last_index.next());
+        let mut sent = BTreeSet::new();
+        reader.entries(id, self.next..end, |index, entry| {
+            if let Event::Accepted { key: Some(key), .. }
+            | Event::MetadataSet { key: Some(key), .. } = &entry.event
+                && let Some(record) = reader.record(&keys::idempotency(id, &key.key))?
+            {
+                part.add(Change::Key(key.key, record));
+            }
+            if let Some(seq) = entry.event.seq().filter(|seq| sent.insert(*seq))
+                && let Some(message) = reader.message(id, seq)?
+            {
+                part.add(Change::Message(message));
+            }
+            part.add(Change::Entry(index, entry));
+            self.next = index.next();
+            Ok(go_on(part.has_room()))
+        })?;
+        if part.has_room() {
+            self.next = end;
+        }
+        Ok(())
+    }
+}
+
+fn finish(reader: &Reader<'_>, head: Head, part: &mut Filling<'_>) -> Result<()> {
+    let id = &head.id;
+    if head.deleted || head.first_seq > Seq::FIRST {
+        part.add(Change::Discard(Seq::FIRST, LogIndex::FIRST));
+    }
+    if !head.deleted {
+        part.add(Change::State(reader.state(id)?));
+        if let Some(document) = reader.metadata(id)? {
+            part.add(Change::Metadata(document));
+        }
+        if head.fails_over() {
+            part.layout
+                .shared
+                .push(Write::put(keys::of(keys::FAILOVER, id), id));
+        }
+    }
+    part.add(Change::Head(head));
+    Ok(())
+}
