@@ -127,17 +127,28 @@ async fn a_write_in_doubt_is_repeated_only_under_its_key() {
     );
     assert_eq!(keys, vec![keys[0].clone(); 3]);
 
-    let node =
-        Mock::start(move |_, n| async move { if n < 1 { doubt() } else { job("completed") } })
-            .await;
-    Client::new([&node.url])
+    // A job is followed up by its id when its key cannot be used, or the client's patience is over.
+    let no_directory = || {
+        problem(
+            503,
+            json!({"code": "directory_unavailable", "accepted": "no"}),
+        )
+    };
+    let answers = move |n| [no_directory, doubt, || job("completed")][usize::min(n, 2)]();
+    let node = Mock::start(move |_, n| async move { answers(n) }).await;
+    let client = Client::new([&node.url])
         .unwrap()
-        .run_job(&Outgoing::text(""))
-        .await
-        .unwrap();
-    let calls = node
-        .seen()
-        .into_iter()
-        .map(|r| format!("{} {}", r.method(), r.uri().path()));
-    assert_eq!(Vec::from_iter(calls), ["POST /jobs", "GET /jobs/j"]);
+        .with_patience(Duration::ZERO);
+    client.run_job(&Outgoing::text("")).await.unwrap();
+    let calls = node.seen().into_iter().map(|r| {
+        (
+            r.method().to_string(),
+            r.headers().contains_key("idempotency-key"),
+        )
+    });
+    let wanted = [("POST", true), ("POST", false), ("GET", false)];
+    assert_eq!(
+        Vec::from_iter(calls),
+        wanted.map(|(method, keyed)| (method.to_owned(), keyed))
+    );
 }

@@ -112,7 +112,11 @@ async fn a_node_that_does_not_answer_is_skipped_at_once_and_listings_are_partial
     let partial = a.read("/cluster/jobs").await;
     assert_eq!(
         column(&partial["items"], "owner"),
-        json!(["c", "a", "c", "a"])
+        json!(["c", "a", "c", "b", "a"])
+    );
+    assert_eq!(
+        column(&partial["items"], "stale"),
+        json!([false, false, false, true, false])
     );
     assert_eq!(
         column(&partial["nodes"], "reachable"),

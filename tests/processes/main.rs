@@ -2,20 +2,27 @@
 
 mod support;
 
+mod backups;
 mod cancelling;
 mod client;
 mod command_line;
 mod commands;
+mod copies;
 mod durability;
 mod embedded;
 mod events;
+mod failover;
 mod files;
 mod http;
 mod idempotency;
 mod jobs;
+mod joining;
 mod limits;
 mod membership;
+mod moves;
+mod names;
 mod ordering;
 mod partitions;
+mod removal;
 mod retention;
 mod webhooks;

@@ -60,16 +60,25 @@ async fn a_second_live_node_with_the_same_name_is_refused() {
 }
 
 #[tokio::test]
-async fn of_two_namesakes_that_meet_later_the_younger_stops() {
+async fn of_two_namesakes_that_meet_later_one_joins_and_the_other_stops() {
     let link = Node::new("a", &[]);
-    let elder = Node::new("b", &[]).seeded(&link).started().await;
-    let mut younger = Node::new("b", &[]).seeded(&link).started().await;
+    let mut first = Node::new("b", &[]).seeded(&link).started().await;
+    let mut second = Node::new("b", &[]).seeded(&link).started().await;
     let link = link.started().await;
-    assert_eq!(younger.exit().await.code(), Some(1));
-    assert!(younger.log().contains("a live node named b"));
-    converged(&[&link, &elder]).await;
+    let first_stopped = tokio::select! {
+        _ = first.exit() => true,
+        _ = second.exit() => false,
+    };
+    let (stopped, joined) = if first_stopped {
+        (first, second)
+    } else {
+        (second, first)
+    };
+    assert!(stopped.log().contains("node named b"));
+    link.formed(2, 3).await;
+    converged(&[&link, &joined]).await;
     assert_eq!(
-        link.run(&elder.session().await, "").await["status"],
+        link.insist(&joined.session().await, "hi").await["status"],
         "completed"
     );
 }
@@ -102,7 +111,7 @@ async fn a_node_restarted_twenty_times_has_one_row_and_its_sessions_answer() {
 
 #[tokio::test]
 async fn an_unreachable_owner_is_named_and_other_sessions_go_on() {
-    let [mut a, mut b, c] = cluster(&[]).await;
+    let [mut a, mut b, c] = cluster(&["--copies=1"]).await;
     let (lost, safe) = (a.session().await, c.session().await);
     a.kill().await;
     b.sees(&["down", "up", "up"]).await;

@@ -46,3 +46,54 @@ async fn each_side_of_a_partition_serves_its_own_and_nothing_is_lost() {
         assert_eq!(column(&history["items"], "result"), wanted);
     }
 }
+
+#[tokio::test]
+async fn an_owner_that_is_cut_off_stops_its_attempt_before_its_heir_starts_one() {
+    let Some(network) = Network::start(&[SHELL[0], SHELL[1], "--on-owner-loss=failover"]).await
+    else {
+        return;
+    };
+    let log = network.scratch.path().join("runs");
+    let script = format!(
+        "exec >> {}; trap '' TERM; echo $ONELANE_EPOCH; while [ $ONELANE_EPOCH = 1 ]; do echo 1; sleep 0.01; done; sleep 1",
+        log.display()
+    );
+    let path = "/sessions/n/messages";
+    until_true("the cluster has formed", async || {
+        let (_, nodes) = network.call("a", "/cluster/nodes", None).await;
+        let nodes = nodes["nodes"].as_array().unwrap();
+        nodes
+            .iter()
+            .all(|node| node["followers"][1].is_string() && node["directory"] != "learner")
+    })
+    .await;
+    assert_eq!(network.call("a", path, Some(&script)).await.0, 202);
+    until_true("it runs", async || !lines(&log).is_empty()).await;
+
+    network.isolate("a");
+    let (status, _) = network.call("a", path, Some("echo minority")).await;
+    assert_eq!(status, 503);
+    until_true("the heir takes a message", async || {
+        network
+            .call("b", &format!("{path}?wait=60s"), Some("echo majority"))
+            .await
+            .0
+            == 200
+    })
+    .await;
+    assert_eq!(
+        lines(&log).last().unwrap(),
+        "2",
+        "the old attempt wrote after the new one began"
+    );
+
+    network.heal().await;
+    let history = until("the old owner knows", async || {
+        let (status, page) = network.call("a", path, None).await;
+        (status == 200 && page["stale"] == false).then_some(page)
+    });
+    assert_eq!(
+        column(&history.await["items"], "result"),
+        json!(["", "majority\n"])
+    );
+}

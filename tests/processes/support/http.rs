@@ -160,6 +160,19 @@ impl Api {
         self.post(&path, body).await.expect(200).json()
     }
 
+    /// As `run`, but repeats the request, with a key, for as long as it gets a 503.
+    pub async fn insist(&self, session: &str, body: &str) -> Value {
+        let (api, path) = (
+            self.with("idempotency-key", body),
+            format!("{session}/messages?wait=80s"),
+        );
+        until("the message has run", async || {
+            let answer = api.post(&path, body).await;
+            (!matches!(answer.status, 503 | 202)).then(|| answer.expect(200).json())
+        })
+        .await
+    }
+
     pub async fn finished(&self, message: &str) -> Value {
         let finished = self.read(&format!("{message}?wait=80s")).await;
         assert!(finished["finished_at"].is_string(), "{finished}");

@@ -26,6 +26,12 @@ pub const SHELL: [&str; 2] = ["--exec", r#"eval "$(cat)""#];
 /// A script that blocks until the file `go` appears in the workspace.
 pub const AWAIT_GO: &str = "until [ -e go ]; do sleep 0.02; done";
 
+/// A handler that counts its session's messages in the state, and prints the count.
+pub const COUNTER: [&str; 2] = [
+    "--exec",
+    r#"n=$(($(cat "$ONELANE_STATE_FILE") + 1)); printf $n | tee "$ONELANE_STATE_FILE""#,
+];
+
 /// A loopback address that no other test uses, so that a restarted node gets its ports back.
 pub fn fresh_ip() -> Ipv4Addr {
     static NEXT: AtomicU32 = AtomicU32::new(0);

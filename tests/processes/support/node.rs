@@ -9,7 +9,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use super::{Api, column, fresh_ip, json, until, until_true};
+use super::{Api, Value, column, fresh_ip, json, until, until_true};
 
 const HTTP_PORT: u16 = 17400;
 const PEER_PORT: u16 = 17401;
@@ -21,6 +21,19 @@ pub fn onelane() -> Command {
         command.env_remove(name);
     }
     command
+}
+
+/// Whether it succeeded, and what it printed: stdout, then stderr.
+async fn run_onelane(args: &[&str]) -> (bool, String) {
+    let output = tokio::process::Command::from(onelane())
+        .args(args)
+        .output()
+        .await
+        .unwrap();
+    (
+        output.status.success(),
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
+    )
 }
 
 pub struct Node {
@@ -187,6 +200,35 @@ impl Node {
         std::fs::write(self.workspace(session).join("go"), "").unwrap();
     }
 
+    /// Waits until `count` nodes have their parts in the directory, and their followers.
+    pub async fn formed(&self, count: usize, copies: usize) {
+        until_true("the cluster has formed", async || {
+            let nodes = self.read("/cluster/nodes").await["nodes"].take();
+            let nodes = nodes.as_array().unwrap();
+            let roles = Vec::from_iter(nodes.iter().filter_map(|node| node["directory"].as_str()));
+            let voters = roles.iter().filter(|role| **role != "learner").count();
+            let has_followers =
+                |node: &Value| node["followers"].as_array().unwrap().len() + 1 == copies.min(count);
+            (roles.len(), voters) == (count, (count.min(5) - 1) / 2 * 2 + 1)
+                && nodes.iter().all(has_followers)
+        })
+        .await;
+    }
+
+    /// Runs a client command against this node.
+    pub async fn command(&self, args: &[&str]) -> (bool, String) {
+        run_onelane(&[args, &["--url", &self.url]].concat()).await
+    }
+
+    /// Runs a command on this node's data directory.
+    pub async fn offline(&self, args: &[&str]) -> (bool, String) {
+        run_onelane(&[args, &["--data", self.data.to_str().unwrap()]].concat()).await
+    }
+
+    pub fn wipe(&self) {
+        std::fs::remove_dir_all(&self.data).unwrap();
+    }
+
     /// Waits until this node sees the members, in name order, with these statuses.
     pub async fn sees(&self, statuses: &[&str]) {
         until_true(&format!("{} sees {statuses:?}", self.name), async || {
@@ -219,6 +261,10 @@ pub async fn cluster<const N: usize>(args: &[&str]) -> [Node; N] {
         nodes.push(node.started().await);
     }
     converged(&Vec::from_iter(&nodes)).await;
+    let copies = args
+        .iter()
+        .find_map(|arg| arg.strip_prefix("--copies=")?.parse().ok());
+    nodes[0].formed(N, copies.unwrap_or(3)).await;
     nodes.try_into().ok().unwrap()
 }
 
