@@ -14,7 +14,7 @@ pub struct Episode {
     pub fault: Fault,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Fault {
     /// A power cut. The node starts again at the episode's end, perhaps on another port.
@@ -66,9 +66,39 @@ pub enum Fault {
     FailingDisk {
         node: usize,
     },
+    /// An operator drains the node, and cancels that at the episode's end.
+    Drain {
+        node: usize,
+    },
+    /// An operator drains and removes the node. An empty one of its name then joins.
+    Retire {
+        node: usize,
+    },
+    /// The node stops for good, and at the episode's end an operator forces its removal. An empty
+    /// one of its name then joins, after the old one has tried to if it `returns`.
+    Destroy {
+        node: usize,
+        returns: bool,
+    },
 }
 
 impl Fault {
+    /// Whether every node can still reach every other, and its disk, without delay.
+    pub fn is_mild(&self) -> bool {
+        matches!(
+            self,
+            Self::Duplication { .. } | Self::ClockJump { .. } | Self::Drain { .. }
+        )
+    }
+
+    /// Whether an operator carries it out, which records its start and its end.
+    pub fn needs_operator(&self) -> bool {
+        matches!(
+            self,
+            Self::Drain { .. } | Self::Retire { .. } | Self::Destroy { .. }
+        )
+    }
+
     /// The nodes that it strikes; none if it is the whole network's.
     pub fn nodes(&self) -> Vec<usize> {
         match self {
@@ -78,6 +108,9 @@ impl Fault {
             | Self::ClockJump { node, .. }
             | Self::SlowDisk { node, .. }
             | Self::FullDisk { node }
+            | Self::Drain { node }
+            | Self::Retire { node }
+            | Self::Destroy { node, .. }
             | Self::FailingDisk { node } => vec![*node],
             Self::Partition { side, .. } => side.clone(),
             Self::Cut { from, to } => vec![*from, *to],
@@ -104,6 +137,9 @@ impl fmt::Display for Fault {
             Self::SlowDisk { sync, .. } => write!(f, "{who}'s disk takes {sync} ms to sync"),
             Self::FullDisk { .. } => write!(f, "{who}'s disk is full"),
             Self::FailingDisk { .. } => write!(f, "{who}'s disk fails"),
+            Self::Drain { .. } => write!(f, "{who} is drained"),
+            Self::Retire { .. } => write!(f, "{who} is drained, removed and replaced"),
+            Self::Destroy { .. } => write!(f, "{who} is lost, removed by force and replaced"),
         }
     }
 }

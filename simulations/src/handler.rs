@@ -16,7 +16,15 @@ use crate::world::World;
 pub const PLAIN: &str = "default";
 pub const BRIEF: &str = "brief";
 
-pub struct Worker(pub Arc<World>);
+/// Each of them also has a twin whose sessions fail over.
+pub fn handler_name(kind: &str, fails_over: bool) -> String {
+    format!("{}{kind}", if fails_over { "failover-" } else { "" })
+}
+
+pub struct Worker {
+    pub world: Arc<World>,
+    pub fails_over: bool,
+}
 
 /// The state after `body` has completed on top of `state`.
 pub fn next_state(state: &str, body: &str) -> String {
@@ -60,12 +68,13 @@ impl Handler for Worker {
             epoch: attempt.epoch(),
             seq: attempt.seq(),
             number: attempt.number(),
+            fails_over: self.fails_over,
             body: body.to_owned(),
             state: state.to_owned(),
         };
-        self.0.record(Seen::AttemptBegan(seen.clone()));
+        self.world.record(Seen::AttemptBegan(seen.clone()));
         let mut running = Running {
-            world: &self.0,
+            world: &self.world,
             attempt: seen,
             result: None,
         };

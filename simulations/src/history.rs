@@ -60,6 +60,20 @@ pub enum Seen {
         tag: Option<String>,
         sent: u64,
     },
+    /// A read of a session's history, sent at `sent`. `newest` is the last seq in it, if it came.
+    History {
+        session: String,
+        via: String,
+        sent: u64,
+        newest: Option<u64>,
+    },
+    /// A request to this name was answered for this session.
+    Named {
+        name: String,
+        session: String,
+    },
+    /// A client is about to ask for the session to be moved.
+    Moving(String),
     Deleting(String),
     Deleted(String),
     /// What a node says of a session once everything has settled.
@@ -75,6 +89,7 @@ pub struct Attempt {
     pub epoch: u64,
     pub seq: u64,
     pub number: u32,
+    pub fails_over: bool,
     pub body: String,
     pub state: String,
 }
@@ -123,6 +138,8 @@ pub struct Session {
     pub owner: String,
     pub epoch: u64,
     pub handler: String,
+    pub on_owner_loss: String,
+    pub workspace_lost: bool,
     pub pending: u64,
     pub stale: bool,
 }
@@ -158,6 +175,24 @@ impl Seen {
             Self::Final(last) => &last.messages,
             _ => &[],
         }
+    }
+
+    /// The session that it is about, if it tells of that session's contents.
+    pub fn session(&self) -> Option<&str> {
+        Some(match self {
+            Self::AttemptBegan(attempt) | Self::AttemptEnded(attempt, _) => &attempt.session,
+            Self::Accepted { message, .. } | Self::Message(message) => &message.session,
+            Self::Session(session) => &session.id,
+            Self::Event(event) => &event.session,
+            Self::Final(last) => &last.id,
+            Self::State { session, .. }
+            | Self::Wrote { session, .. }
+            | Self::Read { session, .. }
+            | Self::History { session, .. }
+            | Self::Named { session, .. }
+            | Self::Deleted(session) => session,
+            _ => return None,
+        })
     }
 
     /// Whether this concerns the cluster as a whole.

@@ -28,6 +28,8 @@ pub struct Plan {
     pub nodes: usize,
     /// Whether every node has the same list of seeds, rather than the first node's address.
     pub shared_seeds: bool,
+    /// If not the default.
+    pub copies: Option<usize>,
     pub concurrency: usize,
     pub jobs_expire: bool,
     pub workload: Workload,
@@ -46,6 +48,8 @@ pub struct Workload {
     pub panics: u32,
     pub hangs: u32,
     pub failures: u32,
+    /// The percentage of sessions and jobs that fail over.
+    pub failover: u32,
 }
 
 impl Plan {
@@ -62,7 +66,9 @@ impl Plan {
         // Leaving kinds out lets the others go deeper than they would in a mix of all.
         let share = rng.random_range(0.2..0.9);
         let mut kinds = scenario.kinds.to_vec();
-        kinds.retain(|_| !is_chaos || rng.random_bool(share));
+        kinds.retain(|kind| {
+            !is_chaos || rng.random_bool(if *kind == Kind::Failover { 0.7 } else { share })
+        });
 
         let mut percent = |kind| u32::from(kinds.contains(&kind)) * rng.random_range(2..8);
         let workload = Workload {
@@ -72,14 +78,20 @@ impl Plan {
             clients: rng.random_range(2..=8),
             sessions: rng.random_range(1..=8),
             rest: rng.random_range(50..400),
-            weights: Action::weights(rng, is_chaos),
+            weights: Action::weights(rng, is_chaos, kinds.contains(&Kind::Moves)),
+            failover: u32::from(kinds.contains(&Kind::Failover)) * rng.random_range(30..=100),
         };
-        let mut episodes = Vec::new();
+        let mut episodes = Vec::<Episode>::new();
         for _ in 0..rng.random_range(2..=if is_chaos { 14 } else { 6 }) {
             let at = rng.random_range(FAULTS_FROM..CALM_FROM - 1_000);
             let longest = *[300, 2_000, 8_000].choose(rng).expect("not empty");
             let lasts = rng.random_range(20..longest).min(CALM_FROM - at);
             let fault = kinds.choose(rng).and_then(|kind| fault(*kind, nodes, rng));
+            // Two losses at once may take every copy, and operators do one thing at a time.
+            let has_operator = episodes
+                .iter()
+                .any(|episode| episode.fault.needs_operator());
+            let fault = fault.filter(|fault| !(fault.needs_operator() && has_operator));
             episodes.extend(fault.map(|fault| Episode { at, lasts, fault }));
         }
         episodes.sort_by_key(|episode| episode.at);
@@ -89,6 +101,11 @@ impl Plan {
             seed,
             nodes,
             shared_seeds: rng.random(),
+            copies: [None, None, None, None, Some(2), Some(5)]
+                .choose(rng)
+                .copied()
+                .flatten()
+                .filter(|_| is_chaos),
             concurrency: *[2, 8, 64].choose(rng).expect("not empty"),
             jobs_expire: rng.random_bool(0.25),
             workload,
@@ -104,14 +121,21 @@ impl Plan {
             "a fault strikes a node that the cluster does not have"
         );
         ensure!(
-            plan.concurrency > 0 && plan.workload.weights.values().any(|weight| *weight > 0),
-            "the concurrency and some weight must be above zero"
+            plan.concurrency > 0
+                && plan.copies != Some(0)
+                && plan.workload.weights.values().any(|weight| *weight > 0),
+            "the concurrency, the copies and some weight must be above zero"
         );
         Ok(plan)
     }
 
     pub fn to_json(&self) -> String {
         serde_json::to_string(self).expect("plain data always encodes") + "\n"
+    }
+
+    /// How many nodes hold each session.
+    pub fn copy_count(&self) -> usize {
+        self.copies.unwrap_or(3).min(self.nodes)
     }
 
     pub fn has(&self, is_it: impl Fn(&Fault) -> bool) -> bool {
@@ -159,6 +183,18 @@ fn fault(kind: Kind, nodes: usize, rng: &mut Xoshiro256PlusPlus) -> Option<Fault
         },
         Kind::FullDisk => Fault::FullDisk { node },
         Kind::FailingDisk => Fault::FailingDisk { node },
-        Kind::HandlerPanic | Kind::HandlerHang | Kind::HandlerFailure => return None,
+        Kind::Drain if nodes > 1 => Fault::Drain { node },
+        Kind::Retire if nodes > 1 => Fault::Retire { node },
+        Kind::Destroy if nodes > 2 => Fault::Destroy {
+            node,
+            returns: rng.random(),
+        },
+        Kind::Drain | Kind::Retire | Kind::Destroy => return None,
+        // These shape the workload instead.
+        Kind::Moves
+        | Kind::Failover
+        | Kind::HandlerPanic
+        | Kind::HandlerHang
+        | Kind::HandlerFailure => return None,
     })
 }

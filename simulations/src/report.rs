@@ -1,6 +1,6 @@
 //! A run as one HTML page: a lane for each node, with its faults, its standing and its attempts.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 
 use crate::history::{Seconds, Seen};
@@ -115,12 +115,17 @@ pub fn draw(outcome: &Outcome) -> String {
         let x = canvas.x(record.at);
         canvas.line("broken", (x, TOP), (x, bottom));
     }
+    let verdict = if outcome.passed() {
+        "Every promise held."
+    } else {
+        "A promise was broken."
+    };
     let title = escape(&format!("onelane: {}, seed {}", plan.scenario, plan.seed));
     format!(
         r#"<!doctype html>
 <html lang="en"><meta charset="utf-8"><title>{title}</title><style>{STYLE}</style>
 <h1>{title}</h1>
-<p>Trace {}. <span class="fault">■</span> fault <span class="down">■</span> seen as down by a peer
+<p><b>{verdict}</b> Trace {}. <span class="fault">■</span> fault <span class="down">■</span> seen as down by a peer
 <span class="returned">■</span> attempt that returned a result <span class="cut">■</span> attempt that
 did not. Point at a bar for its details.
 <svg viewBox="0 0 {} {bottom}" role="img" aria-label="Timeline">
@@ -136,6 +141,7 @@ did not. Point at a bar for its details.
 /// Membership and attempts. Each session keeps to one row of a lane.
 fn draw_history(canvas: &mut Canvas, outcome: &Outcome, top: impl Fn(&str) -> u64) {
     let (mut suspected, mut began, mut rows) = (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
+    let mut introduced = BTreeSet::new();
     for record in &outcome.history {
         match &record.seen {
             Seen::Membership {
@@ -143,8 +149,10 @@ fn draw_history(canvas: &mut Canvas, outcome: &Outcome, top: impl Fn(&str) -> u6
                 node,
                 status,
             } => {
+                // A node is also "down" from when it is first heard of until it has been heard twice.
+                let is_known = !introduced.insert((observer, node));
                 if status == "down" {
-                    suspected.insert((observer, node), record.at);
+                    suspected.extend(is_known.then_some(((observer, node), record.at)));
                 } else if let Some(since) = suspected.remove(&(observer, node)) {
                     let title = format!("{observer} sees {node} down");
                     canvas.bar("down", (since, record.at), top(node) + 35, 8, &title);

@@ -124,7 +124,7 @@ impl Driver {
         let (world, mut changed) = (self.world.clone(), false);
         for (number, episode) in world.plan.episodes.iter().enumerate() {
             let is_due = (episode.at..episode.at + episode.lasts).contains(&world.now());
-            if is_due == self.active.contains_key(&number) {
+            if is_due == self.active.contains_key(&number) || episode.fault.needs_operator() {
                 continue;
             }
             changed = true;
@@ -211,13 +211,20 @@ impl Driver {
     /// Takes away processes that have exited, and starts those that no fault keeps down.
     fn manage_processes(&mut self) {
         for (node, machine) in self.world.clone().machines.iter().enumerate() {
-            if machine.process.lock().as_ref().is_some_and(|p| p.exited) {
+            let is_unplugged = machine.unplugged.load(Relaxed);
+            if machine
+                .process
+                .lock()
+                .as_ref()
+                .is_some_and(|p| p.exited || is_unplugged)
+            {
                 self.kill(node, RESTART_DELAY);
             }
             let keeps_down = |fault: &Fault| {
                 matches!(fault, Fault::Crash { .. } | Fault::Stop { .. }) && fault.nodes() == [node]
             };
             if self.starts_at[node].is_some_and(|at| at <= self.world.now())
+                && !is_unplugged
                 && !self.active.values().any(keeps_down)
             {
                 self.starts_at[node] = None;

@@ -18,6 +18,11 @@ pub enum Kind {
     SlowDisk,
     FullDisk,
     FailingDisk,
+    Drain,
+    Retire,
+    Destroy,
+    Moves,
+    Failover,
     HandlerPanic,
     HandlerHang,
     HandlerFailure,
@@ -41,7 +46,7 @@ macro_rules! scenarios {
 scenarios! {
     "chaos" [
         Crash NewAddress Stop Pause Partition OneWay Cut Loss Duplication Delay ClockJump SlowDisk
-        FullDisk FailingDisk HandlerPanic HandlerHang HandlerFailure
+        FullDisk FailingDisk Drain Retire Destroy Moves Failover HandlerPanic HandlerHang HandlerFailure
     ] "the seed picks the cluster's size, the workload, and the kinds and rates of faults",
     "calm" [] "no faults",
     "crash" [Crash] "power cuts that lose unsynced writes",
@@ -58,6 +63,10 @@ scenarios! {
     "slow-disk" [SlowDisk] "syncs take up to seconds",
     "full-disk" [FullDisk] "disks fill up",
     "failing-disk" [FailingDisk] "reads and writes fail",
+    "move" [Moves Failover Crash] "sessions move while either side crashes",
+    "drain" [Drain Retire Failover] "nodes are drained, removed and replaced",
+    "node-loss" [Destroy Failover] "a node is lost for good, and removed by force",
+    "failover" [Failover Crash Pause Partition OneWay Cut] "failover sessions lose their owners",
     "handler-panic" [HandlerPanic] "handlers panic",
     "handler-hang" [HandlerHang] "handlers never return",
     "handler-failure" [HandlerFailure] "handlers fail, or ask for a retry",
@@ -78,6 +87,16 @@ pub const BUGS: &[(&str, Bug, &str)] = &[
         "forget-running",
         Bug::ForgetRunning,
         "leave the running message as it is after a restart",
+    ),
+    (
+        "skip-fence",
+        Bug::SkipFence,
+        "take sessions over without fencing their copies",
+    ),
+    (
+        "ack-without-majority",
+        Bug::AckWithoutMajority,
+        "answer a failover session's write once its owner has it",
     ),
 ];
 

@@ -43,7 +43,21 @@ pub fn check(trial: &mut Trial<'_>) -> Result<(), Violation> {
         else {
             continue;
         };
-        if trial.doomed.contains(session.as_str()) {
+        let last = trial
+            .finals
+            .get(session.as_str())
+            .and_then(|last| last.session.as_ref());
+        let is_excused = match document.as_str() {
+            "File" => last.is_some_and(|last| last.workspace_lost),
+            // A node that the directory does not reach shows the title that it last learnt.
+            "Title" => trial
+                .outages
+                .during(*sent, trial.history[record].at)
+                .next()
+                .is_some(),
+            _ => false,
+        };
+        if is_excused || trial.doomed.contains(session.as_str()) {
             continue;
         }
         let writes = writes

@@ -1,8 +1,12 @@
 //! One checker for each promise. They see the history and the plan, and nothing of the nodes.
 
 mod agreement;
+mod copies;
 mod documents;
 mod events;
+mod evidence;
+mod failover;
+mod names;
 mod order;
 mod outcome;
 mod overlap;
@@ -15,6 +19,7 @@ mod stored;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use self::evidence::Outages;
 use crate::history::{self, Attempt, Final, Message, Record, Seen};
 use crate::plan::Plan;
 
@@ -25,6 +30,9 @@ const CHECKERS: &[(&str, Checker)] = &[
     ("messages run in order", order::check),
     ("attempts never overlap", overlap::check),
     ("a session has one owner", owner::check),
+    ("a name or a creation key has one session", names::check),
+    ("copies answer for an owner that is down", copies::check),
+    ("failover sessions outlive their owner", failover::check),
     ("a message has one outcome", outcome::check),
     ("the state equals the completed messages", state::check),
     ("every node gives the same answer", agreement::check),
@@ -62,12 +70,19 @@ struct Trial<'a> {
     finals: BTreeMap<&'a str, &'a Final>,
     /// The sessions that some client has tried to delete.
     doomed: BTreeSet<&'a str>,
+    /// The sessions that are known to fail over.
+    failover: BTreeSet<&'a str>,
+    outages: Outages<'a>,
+    /// The sessions of which a forced removal may have lost a part. Nothing is required of them.
+    forfeit: BTreeSet<&'a str>,
     checks: u64,
 }
 
 impl<'a> Trial<'a> {
     fn records(&self) -> impl Iterator<Item = (usize, &'a Seen)> + use<'a> {
-        self.history.iter().map(|record| &record.seen).enumerate()
+        let forfeit = self.forfeit.clone();
+        let all = self.history.iter().map(|record| &record.seen).enumerate();
+        all.filter(move |(_, seen)| seen.session().is_none_or(|id| !forfeit.contains(id)))
     }
 
     fn attempts(&self) -> impl Iterator<Item = (usize, &'a Attempt)> + use<'a> {
@@ -112,7 +127,11 @@ pub fn judge(plan: &Plan, history: &[Record]) -> Vec<Verdict> {
         Seen::Deleting(id) => Some(id.as_str()),
         _ => None,
     });
+    let (outages, failover) = (Outages::of(history), evidence::failover_sessions(history));
     let mut trial = Trial {
+        forfeit: evidence::forfeit(history, &outages, &failover),
+        outages,
+        failover,
         plan,
         history,
         finals: history::finals(history),

@@ -1,9 +1,13 @@
 //! No two attempts of a session run at once, and none runs on after its message has an outcome.
+//!
+//! A node that is frozen cannot stop its attempts, so those of failover sessions are excused.
 
 use std::collections::BTreeMap;
 
 use super::{Trial, Violation};
+use crate::fault::Fault;
 use crate::history::{Attempt, Seen};
+use crate::world::node_name;
 
 pub fn check(trial: &mut Trial<'_>) -> Result<(), Violation> {
     let mut running = BTreeMap::<&str, &Attempt>::new();
@@ -17,6 +21,10 @@ pub fn check(trial: &mut Trial<'_>) -> Result<(), Violation> {
             }
             Seen::AttemptEnded(attempt, _) => {
                 running.retain(|_, other| *other != attempt);
+            }
+            Seen::FaultBegan(Fault::Pause { node }) => {
+                running
+                    .retain(|_, attempt| !attempt.fails_over || attempt.node != node_name(*node));
             }
             _ => {}
         }

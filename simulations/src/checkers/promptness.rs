@@ -38,7 +38,10 @@ pub fn check(trial: &mut Trial<'_>) -> Result<(), Violation> {
             Seen::FaultBegan(fault) if is_restart(fault) => {
                 running.remove(&node_name(fault.nodes()[0]));
             }
-            Seen::Exchange(exchange) if exchange.problem.code == "owner_unavailable" => {
+            Seen::Exchange(exchange)
+                if exchange.problem.code == "owner_unavailable"
+                    && !exchange.request.ends_with("/move") =>
+            {
                 let (took, request) = (now - exchange.sent.max(last_recovery), &exchange.request);
                 let is_settled = |node: &String| {
                     running
@@ -50,7 +53,17 @@ pub fn check(trial: &mut Trial<'_>) -> Result<(), Violation> {
                 trial.require(is_prompt, record, request, || {
                     format!("{request} took {} to get its 503", Seconds(took))
                 })?;
+                // A failover session needs its copies too, and one that is moving its target.
+                let needs_others = [
+                    "failover sessions",
+                    "handover",
+                    "lost the session",
+                    "while it was handling",
+                ];
                 let is_well = is_settled(&exchange.via)
+                    && !needs_others
+                        .iter()
+                        .any(|cause| exchange.problem.detail.contains(cause))
                     && (!needs_seed || is_settled(&node_name(0)))
                     && exchange.problem.node.as_ref().is_some_and(is_settled);
                 trial.require(!(only_restarts && is_well), record, request, || {

@@ -1,17 +1,24 @@
-//! No node panics, and none exits or answers 500 unless its disk fails.
+//! No node panics, and none exits or answers 500 unless its disk fails or it was removed.
 
 use super::{Trial, Violation};
 use crate::fault::Fault;
 use crate::history::Seen;
+use crate::world::node_name;
 
 pub fn check(trial: &mut Trial<'_>) -> Result<(), Violation> {
     let disks_fail = trial
         .plan
         .has(|fault| matches!(fault, Fault::FailingDisk { .. }));
+    let plan = trial.plan;
+    let is_removed = |name: &str| {
+        plan.has(|fault| matches!(fault, Fault::Retire { node } | Fault::Destroy { node, .. } if node_name(*node) == name))
+    };
     for (record, seen) in trial.records() {
         let trouble = match seen {
             Seen::Panic(text) => Some(text),
-            Seen::NodeExited(_, reason) => Some(reason).filter(|r| !r.contains("simulated I/O")),
+            Seen::NodeExited(node, reason) => Some(reason).filter(|r| {
+                !(r.contains("simulated I/O") || is_removed(node) && r.contains("was removed"))
+            }),
             Seen::Exchange(exchange) => {
                 (exchange.status == 500 && !disks_fail).then_some(&exchange.problem.detail)
             }

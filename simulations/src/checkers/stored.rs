@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use onelane_actors::id::{Kind, SessionId};
+
 use super::{Trial, Violation};
 use crate::handler::BRIEF;
 use crate::history::{Message, Seen};
@@ -17,7 +19,10 @@ pub fn check(trial: &mut Trial<'_>) -> Result<(), Violation> {
         trial.require(!refused.contains(&message.body), record, id, || {
             format!("{message} exists, though its client was told that it was not accepted")
         })?;
-        if message.retry_of.is_none() {
+        // A key is scoped to its session, so a repeat may go to the next session of the name.
+        if message.retry_of.is_none()
+            && !(message.body.starts_with('n') && trial.doomed.contains(id.as_str()))
+        {
             let first = *places.entry(&message.body).or_insert(place);
             trial.require(first == place, record, id, || {
                 format!("{message} was also stored as {} #{}", first.0, first.1)
@@ -27,7 +32,13 @@ pub fn check(trial: &mut Trial<'_>) -> Result<(), Violation> {
     }
     for (record, seen) in trial.records() {
         match seen {
-            Seen::Session(session) => stays(trial, &session.id, false)?,
+            Seen::Session(session) => {
+                let is_job = session
+                    .id
+                    .parse()
+                    .is_ok_and(|id: SessionId| id.kind() == Kind::Job);
+                stays(trial, &session.id, is_job && trial.plan.jobs_expire)?;
+            }
             Seen::Deleted(id) => {
                 let is_gone = trial
                     .finals

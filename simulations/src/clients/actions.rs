@@ -3,16 +3,17 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use rand::seq::IndexedRandom;
 use rand::{Rng, RngExt};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::Clients;
 use super::documents::Document;
 use super::http::{Answer, Call};
-use crate::handler::{BRIEF, PLAIN};
-use crate::history::{Event, Message, Seen, Session};
+use crate::handler::{BRIEF, PLAIN, handler_name};
+use crate::history::{Message, Seen, Session};
 
 /// How often a request with an idempotency key is sent.
 const KEYED_TRIES: usize = 4;
@@ -32,11 +33,13 @@ pub enum Action {
     List,
     Write,
     Read,
+    SubmitToName,
+    Move,
 }
 
 impl Action {
     /// How often each is done. With `varied`, some are left out and others stressed.
-    pub fn weights(rng: &mut impl Rng, varied: bool) -> BTreeMap<Self, u32> {
+    pub fn weights(rng: &mut impl Rng, varied: bool, moves: bool) -> BTreeMap<Self, u32> {
         let usual = [
             (Self::Job, 8),
             (Self::Create, 2),
@@ -49,6 +52,8 @@ impl Action {
             (Self::List, 2),
             (Self::Write, 6),
             (Self::Read, 6),
+            (Self::SubmitToName, 10),
+            (Self::Move, if moves { 6 } else { 0 }),
         ];
         let vary = |(action, weight): (Self, u32)| {
             (
@@ -80,11 +85,14 @@ impl Clients {
         let recent = || any(self.messages.borrow().rchunks(8).next()?);
         let message = || recent().map(|(id, seq)| format!("/sessions/{id}/messages/{seq}"));
         match action {
-            Action::Submit => {
-                self.submit(&format!("/sessions/{}/messages", session?))
-                    .await
-            }
-            Action::Job => self.submit("/jobs").await,
+            Action::Submit => self
+                .submit(&format!("/sessions/{}/messages", session?), "")
+                .await
+                .map(drop),
+            Action::Job => self.submit("/jobs", &self.any_handler()).await.map(drop),
+            Action::SubmitToName => self.submit_to_name().await,
+            Action::Move if rand::random_bool(0.8) => self.relocate(session?).await,
+            Action::Move => self.relocate(recent()?.0).await,
             Action::Create => self.create().await,
             Action::Delete if rand::random() => self.delete(session?).await,
             Action::Delete => self.delete(recent()?.0).await,
@@ -97,7 +105,7 @@ impl Clients {
                     self.world.now(),
                     Call::new("POST", message()? + "/retry", ""),
                 );
-                self.note_accepted(sent, &self.send(&call).await)
+                self.note_accepted(sent, &self.send(&call).await).map(drop)
             }
             Action::ReadMessage => {
                 self.see_message(Call::get(message()? + "?wait=200ms"))
@@ -118,7 +126,8 @@ impl Clients {
         call.send(&self.world, self.any_node()).await
     }
 
-    fn body(&self) -> String {
+    /// Its tag begins with `n` if it goes to a name.
+    fn body(&self, path: &str) -> String {
         let workload = &self.world.plan.workload;
         let happens = |percent| rand::random_range(0..100) < percent;
         let times = rand::random_range(1..=3);
@@ -132,44 +141,104 @@ impl Clients {
             let longest = any(&[1, 1, 30, 30, 300]).unwrap_or(1);
             format!("work {}", rand::random_range(0..longest))
         };
-        format!("{} {script}", self.unique("m"))
+        format!(
+            "{} {script}",
+            self.unique(if path.starts_with("/sessions/name") {
+                "n"
+            } else {
+                "m"
+            })
+        )
     }
 
-    async fn submit(&self, path: &str) -> Option<()> {
-        let (body, sent) = (self.body(), self.world.now());
-        let query = match rand::random_range(0..40) {
-            0 => "?on_busy=interrupt",
-            1 => "?on_busy=reject",
-            2..16 => "?wait=500ms",
+    fn any_handler(&self) -> String {
+        let fails_over = rand::random_range(0..100) < self.world.plan.workload.failover;
+        handler_name(
+            if rand::random_bool(0.25) {
+                BRIEF
+            } else {
+                PLAIN
+            },
+            fails_over,
+        )
+    }
+
+    /// Returns the session that took the message.
+    async fn submit(&self, path: &str, handler: &str) -> Option<String> {
+        let (body, sent) = (self.body(path), self.world.now());
+        let option = match rand::random_range(0..40) {
+            0 => "&on_busy=interrupt",
+            1 => "&on_busy=reject",
+            2..16 => "&wait=500ms",
             _ => "",
         };
-        let key = (path != "/jobs" && rand::random()).then(|| self.unique("key"));
+        let query = format!("?handler={handler}{option}");
+        let key = rand::random::<bool>().then(|| self.unique("key"));
         let tries = if key.is_some() { KEYED_TRIES } else { 1 };
         let mut call = Call::new("POST", format!("{path}{query}"), body.clone());
         call = call.header("idempotency-key", key);
         if rand::random_bool(0.05) {
             call = call.within(Duration::from_millis(rand::random_range(4..40)));
         }
-        let mut refused = true;
+        let (mut refused, mut session) = (true, None);
         for _ in 0..tries {
             let answer = self.send(&call).await;
             refused &= answer.is_refusal();
+            let accepted = self.note_accepted(sent, &answer);
             // Now and then the client behaves as if the answer had been lost.
-            if self.note_accepted(sent, &answer).is_some() && rand::random_bool(0.8) {
+            if accepted.is_some_and(|id| session.replace(id).is_some() || rand::random_bool(0.8)) {
                 break;
             }
         }
-        refused.then(|| self.world.record(Seen::Refused(body)))
+        if refused {
+            self.world.record(Seen::Refused(body));
+        }
+        session
     }
 
-    fn note_accepted(&self, sent: u64, answer: &Answer) -> Option<()> {
+    /// Half of the time several nodes are given the name at once.
+    async fn submit_to_name(&self) -> Option<()> {
+        let (name, racers) = match rand::random() {
+            true => (format!("name{}", self.world.now() / 4_000), 1),
+            false => (format!("name{}", rand::random_range(0..12)), 3),
+        };
+        let (path, handler) = (format!("/sessions/{name}/messages"), self.any_handler());
+        for session in join_all((0..racers).map(|_| self.submit(&path, &handler)))
+            .await
+            .into_iter()
+            .flatten()
+        {
+            let mut sessions = self.sessions.borrow_mut();
+            if !sessions.contains(&session) {
+                sessions.push(session.clone());
+            }
+            self.world.record(Seen::Named {
+                name: name.clone(),
+                session,
+            });
+        }
+        Some(())
+    }
+
+    async fn relocate(&self, id: String) -> Option<()> {
+        let to = json!({"to": self.world.machines[self.any_node()].name});
+        self.world.record(Seen::Moving(id.clone()));
+        let call = Call::new("POST", format!("/sessions/{id}/move"), to.to_string());
+        // The move goes on without its client, who goes on to use the session meanwhile.
+        let patience = Duration::from_millis(any(&[20, 20, 3_000])?);
+        self.note_session(self.send(&call.within(patience)).await.parse()?);
+        Some(())
+    }
+
+    fn note_accepted(&self, sent: u64, answer: &Answer) -> Option<String> {
         self.known.borrow_mut().extend(answer.problem().id);
         let message: Message = answer.parse()?;
         self.known.borrow_mut().insert(message.session.clone());
         let place = (message.session.clone(), message.seq);
         self.messages.borrow_mut().push(place);
+        let session = message.session.clone();
         self.world.record(Seen::Accepted { sent, message });
-        Some(())
+        Some(session)
     }
 
     async fn see_message(&self, call: Call) -> Option<()> {
@@ -181,11 +250,21 @@ impl Clients {
     async fn create(&self) -> Option<()> {
         let named = &self.world.machines[self.any_node()].name;
         let options = json!({
-            "handler": any(&[PLAIN, PLAIN, PLAIN, BRIEF]),
+            "handler": self.any_handler(),
             "placement": any(&["local", "spread", named]),
         });
-        let call = Call::new("POST", "/sessions", options.to_string());
-        let session: Session = self.send(&call).await.parse()?;
+        let key = rand::random_bool(0.3).then(|| self.unique("key"));
+        let call = Call::new("POST", "/sessions", options.to_string())
+            .header("idempotency-key", key.clone());
+        let answers = join_all((0..=usize::from(key.is_some())).map(|_| self.send(&call))).await;
+        let mut created = Vec::from_iter(answers.iter().filter_map(Answer::parse::<Session>));
+        for (name, session) in key.iter().cycle().zip(&created) {
+            self.world.record(Seen::Named {
+                name: name.clone(),
+                session: session.id.clone(),
+            });
+        }
+        let session = created.pop()?;
         self.sessions.borrow_mut().push(session.id.clone());
         self.note_session(session);
         Some(())
@@ -203,66 +282,5 @@ impl Clients {
             .send(&Call::new("DELETE", format!("/sessions/{id}"), ""))
             .await;
         answer.is_ok().then(|| self.world.record(Seen::Deleted(id)))
-    }
-
-    async fn read_session(&self, id: &str) -> Option<()> {
-        let path = format!("/sessions/{id}");
-        match rand::random_range(0..3) {
-            0 => self.note_session(self.send(&Call::get(path)).await.parse()?),
-            1 => {
-                let page: Page<Message> =
-                    self.send(&Call::get(path + "/messages")).await.parse()?;
-                for message in page.items.into_iter().rev().take(5) {
-                    self.world.record(Seen::Message(message));
-                }
-            }
-            _ => {
-                let answer = self.send(&Call::get(path + "/state")).await;
-                let (session, state) = (id.to_owned(), answer.is_ok().then(|| answer.text())?);
-                self.world.record(Seen::State { session, state });
-            }
-        }
-        Some(())
-    }
-
-    async fn list(&self) -> Option<()> {
-        let sessions: Page<Session> = self.send(&Call::get("/sessions")).await.parse()?;
-        for session in sessions.items {
-            self.note_session(session);
-        }
-        let jobs: Page<Message> = self
-            .send(&Call::get("/cluster/jobs?limit=5"))
-            .await
-            .parse()?;
-        for job in jobs.items {
-            self.world.record(Seen::Message(job));
-        }
-        Some(())
-    }
-
-    /// Follows the session's events for a moment, from where the last reader stopped.
-    pub(super) async fn read_events(&self, id: &str, via: usize) -> Option<()> {
-        let after = self.cursors.borrow().get(id).copied();
-        let call = Call::get(format!("/sessions/{id}/events")).header("last-event-id", after);
-        let call = call.within(Duration::from_millis(300));
-        let text = call.send(&self.world, via).await.text();
-        for block in text.rsplit_once("\n\n")?.0.split("\n\n") {
-            let field = |name| block.lines().find_map(|line| line.strip_prefix(name));
-            let Some(data) = field("data: ") else {
-                continue;
-            };
-            let data: Value = serde_json::from_str(data).ok()?;
-            let event = Event {
-                session: id.to_owned(),
-                id: field("id: ")?.parse().ok()?,
-                name: field("event: ")?.to_owned(),
-                seq: data["seq"].as_u64()?,
-                attempt: data["attempt"].as_u64()? as u32,
-                text: data["text"].as_str().unwrap_or_default().to_owned(),
-            };
-            self.cursors.borrow_mut().insert(id.to_owned(), event.id);
-            self.world.record(Seen::Event(event));
-        }
-        Some(())
     }
 }

@@ -1,11 +1,14 @@
 //! The users of a simulated cluster. They know only its HTTP API.
 //!
-//! `actions` is what they do while faults strike; `audit` is how they look at the end.
+//! `actions` is what they do while faults strike, and `operator` what is done to nodes;
+//! `audit` is how they look at the end.
 
 mod actions;
 mod audit;
 mod documents;
 mod http;
+mod operator;
+mod reads;
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
@@ -75,7 +78,16 @@ pub async fn exercise(world: Arc<World>) {
         cursors: RefCell::default(),
         serial: Cell::new(1),
     });
-    join_all((0..world.plan.workload.clients).map(|_| clients.work())).await;
+    let episodes = world
+        .plan
+        .episodes
+        .iter()
+        .filter(|episode| episode.fault.needs_operator());
+    let operators = join_all(episodes.map(|episode| clients.operate(episode)));
+    tokio::join!(
+        join_all((0..world.plan.workload.clients).map(|_| clients.work())),
+        operators
+    );
     clients.audit().await;
 }
 

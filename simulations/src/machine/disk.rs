@@ -32,6 +32,10 @@ impl Disk {
         }
     }
 
+    pub fn wipe(&self) {
+        self.synced.clear();
+    }
+
     fn fail(&self, chance: f64) -> Result<(), StorageError> {
         if self.failing.load(Ordering::Relaxed) && rand::random_bool(chance) {
             return Err(StorageError("simulated I/O error".to_owned()));

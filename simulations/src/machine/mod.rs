@@ -7,7 +7,7 @@ mod process;
 mod socket;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, AtomicU16, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU16, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use tokio::io::DuplexStream;
@@ -32,6 +32,10 @@ pub struct Machine {
     /// How far the wall clock is from the true time, in milliseconds.
     pub clock_error: AtomicI64,
     pub bytes_sent: AtomicU64,
+    /// An operator keeps it off.
+    pub unplugged: AtomicBool,
+    /// How often its data directory has been emptied.
+    pub wipes: AtomicU64,
     pub process: Mutex<Option<Process>>,
 }
 
@@ -53,8 +57,17 @@ impl Machine {
             files: Arc::default(),
             clock_error: AtomicI64::new(0),
             bytes_sent: AtomicU64::new(0),
+            unplugged: AtomicBool::new(false),
+            wipes: AtomicU64::new(0),
             process: Mutex::default(),
         }
+    }
+
+    /// Empties its data directory. No process may be running.
+    pub fn wipe(&self) {
+        self.disk.wipe();
+        self.files.wipe();
+        self.wipes.fetch_add(1, Ordering::Relaxed);
     }
 
     /// An HTTP connection, unless no process is listening. Clients are beyond network faults.

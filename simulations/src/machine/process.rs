@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use async_trait::async_trait;
-use onelane::Policy;
 use onelane::internal::{Core, Environment, Handlers, NodeConfig, Resolver};
+use onelane::{OnOwnerLoss, Policy};
 use onelane_actors::runtime::InProcess;
 use onelane_actors::units::{Clock, Timestamp};
 use tokio::io::DuplexStream;
@@ -19,7 +19,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::socket::Socket;
 use super::{Machine, Process};
-use crate::handler::{BRIEF, PLAIN, Worker};
+use crate::handler::{BRIEF, PLAIN, Worker, handler_name};
 use crate::history::Seen;
 use crate::world::World;
 
@@ -64,7 +64,9 @@ async fn run(
         instance: machine
             .name
             .bytes()
-            .fold(0, |sum, b| sum << 8 | u64::from(b)),
+            .fold(machine.wipes.load(Ordering::Relaxed), |sum, b| {
+                sum << 8 | u64::from(b)
+            }),
     };
     let config = configure(&world, &machine)?;
     let core = Core::start(config, environment, handlers(&world), None).await?;
@@ -85,11 +87,13 @@ async fn run(
 fn configure(world: &World, machine: &Machine) -> Result<NodeConfig> {
     let mut config = NodeConfig::new(machine.name.parse()?);
     let seeds = match world.plan.shared_seeds {
+        _ if machine.wipes.load(Ordering::Relaxed) > 0 => world.machines.len(),
         true => SHARED_SEEDS,
         false => usize::from(machine.name != world.machines[0].name),
     };
     let seeds = world.machines.iter().take(seeds);
     config.seeds = seeds.map(|seed| seed.name.clone()).collect();
+    config.copies = world.plan.copies.unwrap_or(config.copies);
     config.shutdown_grace = Duration::from_millis(300);
     config.limits.session.pending = 30;
     if world.plan.jobs_expire {
@@ -110,8 +114,23 @@ fn handlers(world: &Arc<World>) -> Handlers {
 
     let mut handlers = Handlers::default();
     for (name, policy) in [(PLAIN, plain), (BRIEF, brief)] {
-        let worker = InProcess::new(Worker(world.clone()), Handle::current());
-        handlers.insert(name, worker, policy);
+        for fails_over in [false, true] {
+            let mut policy = policy.clone();
+            policy.on_owner_loss = if fails_over {
+                OnOwnerLoss::Failover
+            } else {
+                OnOwnerLoss::Wait
+            };
+            let worker = Worker {
+                world: world.clone(),
+                fails_over,
+            };
+            handlers.insert(
+                handler_name(name, fails_over),
+                InProcess::new(worker, Handle::current()),
+                policy,
+            );
+        }
     }
     handlers
 }
