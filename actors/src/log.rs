@@ -127,12 +127,14 @@ pub enum Arrival {
     Removal,
     /// Its owner was restored from a backup.
     Restore,
+    /// The same, and the backup is older than the session's workspace, so it has none of it.
+    Rebuild,
 }
 
 impl Arrival {
     /// Whether the session starts over with an empty workspace.
     pub fn loses_workspace(self) -> bool {
-        matches!(self, Self::Failover | Self::Removal)
+        matches!(self, Self::Failover | Self::Removal | Self::Rebuild)
     }
 }
 

@@ -19,11 +19,19 @@ use serde::{Deserialize, Serialize};
 
 pub use self::offline::{recover, restore};
 use crate::directory::Group;
+use crate::store::Reader;
+use onelane_actors::storage::StorageError;
 
 const MANIFEST: &str = "backup.json";
 const SESSIONS: &str = "sessions";
 const DIRECTORY: &str = "directory";
 const DIGEST: &str = "sha256";
+const RESTORED_RECORD: &str = "restored from";
+
+/// When the backup was taken that this store was filled from, if it was.
+pub fn restored_from(reader: &Reader<'_>) -> Result<Option<Timestamp>, StorageError> {
+    reader.node_record(RESTORED_RECORD)
+}
 
 #[derive(Serialize, Deserialize)]
 struct Manifest {

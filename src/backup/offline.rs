@@ -9,7 +9,7 @@ use onelane_actors::id::NodeName;
 use ring::digest;
 use tokio::runtime::Handle;
 
-use super::{DIGEST, DIRECTORY, MANIFEST, Manifest, SESSIONS};
+use super::{DIGEST, DIRECTORY, MANIFEST, Manifest, RESTORED_RECORD, SESSIONS};
 use crate::codec;
 use crate::directory::{self, tables::Contents};
 use crate::store::{DataDir, EngineKind, FORMAT_VERSION, Store, Write};
@@ -71,6 +71,7 @@ pub fn restore(
         let store = Store::start(data.open_engine()?, None);
         let mut fill = || -> Result<Restored> {
             let (sessions, contents) = unpack(&mut entries, &digest, data, &store, runtime)?;
+            runtime.block_on(store.set_node_record(RESTORED_RECORD, &manifest.taken_at))?;
             let seated = directory::restore(
                 &store,
                 manifest.group,

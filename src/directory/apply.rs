@@ -174,10 +174,13 @@ impl<'a> Draft<'a> {
                 layout,
                 sessions,
             } => {
-                let Some(arrival) = self.bequest(&node, estate, &heir, layout, stamp) else {
+                if self
+                    .admit_heir(&node, estate, &heir, layout, stamp)
+                    .is_none()
+                {
                     return Ok(Outcome::Refused);
-                };
-                for (id, epoch) in sessions {
+                }
+                for (id, epoch, arrival) in sessions {
                     let place = self.place(&id)?;
                     if place.owner == node {
                         let (owner, epoch) = (heir.clone(), epoch.max(place.epoch.next()));
@@ -400,19 +403,17 @@ impl<'a> Draft<'a> {
         Some(())
     }
 
-    /// How the estate's sessions arrive, if `heir` may have them with the layout that it copied to.
-    fn bequest(
+    /// `None` unless `heir` may have the estate's sessions, with the layout that it copied them to.
+    fn admit_heir(
         &mut self,
         node: &NodeName,
         estate: Stamp,
         heir: &NodeName,
         layout: Stamp,
         stamp: Stamp,
-    ) -> Option<Arrival> {
-        let cause = self
-            .estate(node, estate)
-            .filter(|estate| estate.heir == *heir)?
-            .cause;
+    ) -> Option<()> {
+        self.estate(node, estate)
+            .filter(|estate| estate.heir == *heir)?;
         let may_inherit = self.roster.is_free(heir) || heir == node;
         let heir = self
             .roster
@@ -422,7 +423,7 @@ impl<'a> Draft<'a> {
         if heir.duty != Duty::Serving {
             (heir.duty, heir.layout) = (Duty::Draining, stamp);
         }
-        Some(cause)
+        Some(())
     }
 
     fn transfer(&mut self, transfer: Transfer) -> Result<Option<()>> {

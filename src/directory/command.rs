@@ -6,6 +6,7 @@
 use std::collections::BTreeSet;
 
 use onelane_actors::id::{NodeName, SessionId};
+use onelane_actors::log::Arrival;
 use onelane_actors::units::{Epoch, Timestamp};
 use serde::{Deserialize, Serialize};
 
@@ -77,7 +78,7 @@ pub enum Command {
         estate: Stamp,
         heir: NodeName,
         layout: Stamp,
-        sessions: Vec<(SessionId, Epoch)>,
+        sessions: Vec<(SessionId, Epoch, Arrival)>,
     },
     /// Closes an estate. What nobody has adopted stays the node's.
     Settle { node: NodeName, estate: Stamp },

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use onelane_actors::id::{IdSource, Kind};
-use onelane_actors::log::Digest;
+use onelane_actors::log::{Arrival, Digest};
 use onelane_actors::units::{Epoch, Timestamp};
 
 use super::apply::Draft;
@@ -162,7 +162,7 @@ async fn a_deposed_owner_cannot_hand_over_and_a_settled_estate_cannot_be_adopted
         estate,
         heir: b.clone(),
         layout: 1,
-        sessions: vec![(id.clone(), Epoch(2))],
+        sessions: vec![(id.clone(), Epoch(2), Arrival::Failover)],
     };
     let transfer = Transfer {
         id: taken.clone(),

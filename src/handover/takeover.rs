@@ -12,9 +12,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::backup;
 use futures_util::future::{join_all, try_join_all};
 use onelane_actors::id::{NodeName, SessionId};
+use onelane_actors::log::Arrival;
 use onelane_actors::planted::{self, Bug};
+use onelane_actors::units::Epoch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
@@ -94,7 +97,7 @@ impl Router {
         let heirlooms = Vec::from_iter(wanted);
         let refused = || Error::unavailable(me, Accepted::No, "is no longer the heir that it was");
         for heirlooms in heirlooms.chunks(SESSIONS_AT_ONCE) {
-            self.gather(heirlooms, estate).await?;
+            let sessions = self.gather(heirlooms, estate).await?;
             let enrolment = self
                 .peers
                 .roster()
@@ -112,10 +115,6 @@ impl Router {
             if !failover.is_empty() {
                 sleep_until(lease_over).await;
             }
-            let sessions = heirlooms
-                .iter()
-                .map(|(id, best)| (id.clone(), best.holding.version.epoch.next()))
-                .collect();
             let adopt = Command::Adopt {
                 node: node.clone(),
                 estate: estate.stamp,
@@ -204,8 +203,13 @@ impl Router {
         }
     }
 
-    /// Fetches logs, and clears away what an earlier stay here left of their workspaces.
-    async fn gather(&self, heirlooms: &[(SessionId, Heirloom)], estate: &Estate) -> Result<()> {
+    /// Fetches logs, and clears away what an earlier stay here left of their workspaces. Returns
+    /// each session's next epoch, and how it arrives.
+    async fn gather(
+        &self,
+        heirlooms: &[(SessionId, Heirloom)],
+        estate: &Estate,
+    ) -> Result<Vec<(SessionId, Epoch, Arrival)>> {
         let mut by_holder = BTreeMap::<&NodeName, Vec<SessionId>>::new();
         for (id, best) in heirlooms
             .iter()
@@ -223,7 +227,8 @@ impl Router {
         let service = &self.service;
         let ids = Vec::from_iter(heirlooms.iter().map(|(id, _)| id.clone()));
         let held = service.custody.shelf.holdings(ids, true).await?;
-        let workspaces = service.files.sessions().await?;
+        let (workspaces, mut sessions) = (service.files.sessions().await?, Vec::new());
+        let backed_up_at = service.store.read(backup::restored_from)?;
         for ((id, best), held) in heirlooms.iter().zip(held) {
             if held.map(|held| held.version) < Some(best.holding.version) {
                 return Err(Error::unavailable(
@@ -238,7 +243,21 @@ impl Router {
             {
                 service.files.unpack(id, None).await?;
             }
+            let is_newer = || {
+                service
+                    .store
+                    .head(id)
+                    .map(|head| head.map(|head| head.updated_at) > backed_up_at)
+            };
+            let is_rebuilt =
+                estate.cause == Arrival::Restore && !workspaces.contains(id) && is_newer()?;
+            let arrival = if is_rebuilt {
+                Arrival::Rebuild
+            } else {
+                estate.cause
+            };
+            sessions.push((id.clone(), best.holding.version.epoch.next(), arrival));
         }
-        Ok(())
+        Ok(sessions)
     }
 }

@@ -4,12 +4,12 @@
 //! it. So a read is framed by two checks of the node's claim, and waits for the copies of what it saw.
 
 use onelane_actors::id::SessionId;
-use onelane_actors::records::Head;
+use onelane_actors::records::{Head, Place};
 use onelane_actors::storage::Claim;
 use onelane_actors::units::Epoch;
 
 use super::{Service, views};
-use crate::error::{Accepted, Code, Error, Result};
+use crate::error::{Absence, Accepted, Code, Error, Result};
 use crate::protocol::{ListItem, Listed, Listing, Operation, Response};
 use crate::replication::Stage;
 use crate::store::Reader;
@@ -41,7 +41,10 @@ impl Service {
                 "is moving the session's workspace",
             ));
         }
-        let answer = self.perform(id, operation).await;
+        let answer = self
+            .perform(id, operation)
+            .await
+            .map_err(|error| self.doubt_miss(id, error));
         let has_read = match &answer {
             Ok(Response::Submitted(submitted)) => submitted.replayed,
             Ok(Response::Created(created)) => !created.is_new,
@@ -59,6 +62,21 @@ impl Service {
             },
             None => answer,
         }
+    }
+
+    /// An earlier node of this name may have had the session. Only the directory can tell.
+    fn doubt_miss(&self, id: &SessionId, error: Error) -> Error {
+        let peers = &self.custody.courier.peers;
+        if error.absence == Some(Absence::Unknown)
+            && peers.instance_of(&peers.name) != Some(peers.instance)
+        {
+            return Error::not_owner(
+                &self.name,
+                Place::home(id),
+                "has not joined its cluster yet",
+            );
+        }
+        error
     }
 
     /// Reads from this node's copy of a session.

@@ -124,6 +124,8 @@ async fn a_restored_node_takes_what_its_copies_have_gained_since() {
         );
     }
     assert_eq!(a.get("/sessions/old/files/f").await.body, "old");
+    assert_eq!(a.read("/sessions/old").await["workspace_lost"], false);
+    assert_eq!(a.read("/sessions/young").await["workspace_lost"], true);
     assert_eq!(c.insist("/sessions/moved", "after").await["owner"], "a");
     c.get("/sessions/deleted").await.problem(404, "not_found");
     c.formed(3, 3).await;
