@@ -60,13 +60,18 @@ codes! {
     Moving = 409 "Session is being moved",
     DirectoryUnavailable = 503 "Directory unavailable",
     NotOwner = 503 "Session is not this node's",
+    NotQueueable = 503 "Request cannot be kept by the relay",
+    UpstreamUnreachable = 503 "Cluster unreachable",
+    OutboxFull = 507 "Outbox is full",
 }
 
 /// Whether a write that failed with a 503 may have been stored all the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Accepted {
+    /// It certainly was not.
     No,
+    /// It may have been.
     Unknown,
 }
 

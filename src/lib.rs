@@ -1,5 +1,5 @@
 //! onelane runs conversations and long jobs on several machines. Each session handles one message
-//! at a time, in order, on the node that holds its files, and nothing that was accepted is lost.
+//! at a time, in order, on the node that holds its files, and what was accepted is on disk.
 //!
 //! - To run a node with your own Rust code, implement [`Handler`] and give it to a [`Node`].
 //! - To talk to a cluster, use [`client::Client`].
@@ -22,9 +22,11 @@ mod handlers;
 mod handover;
 mod host;
 mod http;
+mod metrics;
 mod node;
 mod outbound;
 mod protocol;
+mod relay;
 mod replication;
 mod service;
 mod store;
@@ -41,10 +43,11 @@ pub mod internal {
     pub use crate::cli::main;
     pub use crate::config::NodeConfig;
     pub use crate::environment::{Environment, Resolver};
-    pub use crate::error::{Code, Error};
+    pub use crate::error::{Accepted, Code, Error};
     pub use crate::handlers::Handlers;
     pub use crate::node::Core;
     pub use crate::protocol::{ByteStream, FileInfo, Uploaded};
+    pub use crate::relay::{Dialer, Folder, Relay, RelayConfig};
     pub use crate::store::{Batch, CommitError, Engine, MemoryEngine, Order, Space, View, Visitor};
     pub use crate::workspace::{FilePath, Files, OpenFile};
 }

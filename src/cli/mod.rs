@@ -5,6 +5,8 @@ mod dev;
 mod files;
 mod inspect;
 mod nodes;
+mod outbox;
+mod relay;
 mod remote;
 mod send;
 mod serve;
@@ -17,6 +19,9 @@ use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::handlers::command::keeper;
+
+/// A relay has kept the request, and the cluster has not seen it yet.
+const EXIT_QUEUED: u8 = 3;
 
 /// Durable, ordered sessions for chat bots, AI agents and long jobs on several machines
 #[derive(Parser)]
@@ -45,6 +50,11 @@ enum Command {
     Files(files::Files),
     /// List, drain and remove the cluster's nodes
     Nodes(nodes::Nodes),
+    /// Run a proxy beside the caller, which keeps writes while the cluster is unreachable
+    #[command(after_help = relay::TOKENS)]
+    Relay(relay::Relay),
+    /// Inspect and manage the writes that a relay holds
+    Outbox(outbox::Outbox),
     /// Archive a running node's sessions and workspaces
     Backup(backup::Backup),
     /// Fill an empty data directory from a backup
@@ -66,6 +76,10 @@ pub fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         // As in `onelane sessions | head -1`.
         Err(error) if is_broken_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) if matches!(error.downcast_ref(), Some(crate::client::Error::Queued(_))) => {
+            note(error);
+            ExitCode::from(EXIT_QUEUED)
+        }
         Err(error) => {
             note(format_args!("error: {error:#}"));
             ExitCode::FAILURE
@@ -77,7 +91,7 @@ fn run() -> Result<()> {
     let matches = Cli::command().get_matches();
     let Cli { command } = Cli::from_arg_matches(&matches)?;
     let mut builder = match command {
-        Command::Serve(_) => tokio::runtime::Builder::new_multi_thread(),
+        Command::Serve(_) | Command::Relay(_) => tokio::runtime::Builder::new_multi_thread(),
         _ => tokio::runtime::Builder::new_current_thread(),
     };
     let runtime = builder.enable_all().build()?;
@@ -91,6 +105,8 @@ fn run() -> Result<()> {
             Command::Jobs(jobs) => jobs.run().await,
             Command::Files(files) => files.run().await,
             Command::Nodes(nodes) => nodes.run().await,
+            Command::Relay(relay) => relay.run().await,
+            Command::Outbox(outbox) => outbox.run().await,
             Command::Backup(backup) => backup.run().await,
             Command::Restore(restore) => restore.run().await,
             Command::Recover(recover) => recover.run().await,

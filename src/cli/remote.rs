@@ -1,7 +1,7 @@
 //! What all the commands that talk to a cluster share.
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -47,6 +47,23 @@ pub struct Remote {
     pub json: bool,
 }
 
+pub fn with_scheme(url: &str) -> String {
+    format!("{}{url}", if url.contains("://") { "" } else { "http://" })
+}
+
+/// A client with the token from `token_file`, or else from the environment.
+pub fn connect(urls: &[String], flag: &'static str, token_file: Option<&Path>) -> Result<Client> {
+    let client = Client::new(urls.iter().map(|url| with_scheme(url))).context(flag)?;
+    let token = match token_file {
+        Some(path) => Some(config::read_secret(path)?.expose().to_owned()),
+        None => std::env::var("ONELANE_TOKEN").ok(),
+    };
+    Ok(match token.filter(|token| !token.trim().is_empty()) {
+        Some(token) => client.with_token(token.trim())?,
+        None => client,
+    })
+}
+
 impl Remote {
     pub fn client(&self) -> Result<Client> {
         self.reporting_client(|_| {})
@@ -57,18 +74,7 @@ impl Remote {
         &self,
         report: impl Fn(Report<'_>) + Send + Sync + 'static,
     ) -> Result<Client> {
-        let with_scheme = |url: &String| match url.contains("://") {
-            true => url.clone(),
-            false => format!("http://{url}"),
-        };
-        let mut client = Client::new(self.url.iter().map(with_scheme)).context("--url")?;
-        let token = match &self.token_file {
-            Some(path) => Some(config::read_secret(path)?.expose().to_owned()),
-            None => std::env::var("ONELANE_TOKEN").ok(),
-        };
-        if let Some(token) = token.filter(|token| !token.trim().is_empty()) {
-            client = client.with_token(token.trim())?;
-        }
+        let client = connect(&self.url, "--url", self.token_file.as_deref())?;
         let quiet_until = Mutex::new(Instant::now() + QUIET_START);
         Ok(client
             .with_patience(self.patience.0)

@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 use super::note;
 use super::remote::Remote;
 use super::table::printable;
-use crate::client::{Event, Message, OnBusy, Outgoing, Report, Status};
+use crate::client::{self, Event, Message, OnBusy, Outgoing, Report, Status};
 
 #[derive(clap::Args)]
 struct Content {
@@ -84,7 +84,7 @@ impl Send {
         let client = self.remote.client()?;
         let mut message = self.content.read()?;
         message.on_busy = self.on_busy;
-        let accepted = client.send(&self.session, &message).await?;
+        let accepted = show_receipt(client.send(&self.session, &message).await, &self.remote)?;
         if self.content.no_wait {
             return self
                 .remote
@@ -104,7 +104,8 @@ impl Run {
         let client = self.remote.reporting_client(report_job)?;
         let job = self.content.read()?;
         if self.content.no_wait {
-            let accepted = self.remote.client()?.submit_job(&job).await?;
+            let accepted =
+                show_receipt(self.remote.client()?.submit_job(&job).await, &self.remote)?;
             return self.remote.print(&accepted, |job| job.session.clone());
         }
         let mut printer = Printer::default();
@@ -112,7 +113,7 @@ impl Run {
             true => client.run_job(&job).await,
             false => client.follow_job(&job, |event| printer.show(event)).await,
         };
-        let finished = finished?;
+        let finished = show_receipt(finished, &self.remote)?;
         printer.end_line();
         note(format_args!(
             "job {} {}",
@@ -121,6 +122,16 @@ impl Run {
         ));
         printer.conclude(finished, &self.remote)
     }
+}
+
+/// With `--json`, a relay's receipt goes to stdout in the place of the message.
+fn show_receipt(answer: Result<Message, client::Error>, remote: &Remote) -> Result<Message> {
+    if let Err(client::Error::Queued(receipt)) = &answer
+        && remote.json
+    {
+        remote.print(receipt, |_| String::new())?;
+    }
+    Ok(answer?)
 }
 
 fn report_job(report: Report<'_>) {

@@ -88,7 +88,7 @@ impl StopSignals {
 }
 
 /// A bare level applies to onelane; libraries speak only of errors unless they are named.
-fn start_logging(wanted: Targets) -> Result<()> {
+pub fn start_logging(wanted: Targets) -> Result<()> {
     let targets = Targets::new()
         .with_default(Level::ERROR)
         // It calls every missed heartbeat an error. What stops it is reported by the node.
@@ -109,7 +109,7 @@ fn start_logging(wanted: Targets) -> Result<()> {
         .try_init()?)
 }
 
-fn raise_descriptor_limit() {
+pub fn raise_descriptor_limit() {
     let mut limit = getrlimit(Resource::Nofile);
     let wanted = limit.maximum.unwrap_or(u64::MAX).min(WANTED_DESCRIPTORS);
     if limit.current.is_some_and(|current| current < wanted) {

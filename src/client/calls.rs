@@ -260,10 +260,12 @@ impl Client {
     }
 
     pub(super) async fn json<T: DeserializeOwned>(&self, call: &Call) -> Result<T> {
-        serde_json::from_slice(&self.bytes(call).await?).map_err(|error| {
-            Error::Invalid(format!(
+        let answer = self.bytes(call).await?;
+        serde_json::from_slice(&answer).map_err(|error| match serde_json::from_slice(&answer) {
+            Ok(receipt) => Error::Queued(receipt),
+            Err(_) => Error::Invalid(format!(
                 "the answer is not what a onelane node sends: {error}"
-            ))
+            )),
         })
     }
 

@@ -22,6 +22,7 @@ mod files;
 mod jobs;
 mod messages;
 mod nodes;
+mod outbox;
 mod sessions;
 mod sse;
 mod types;
@@ -37,7 +38,7 @@ pub use onelane_actors::records::Status;
 use self::calls::Http;
 pub use self::types::{
     Drain, Error, Event, File, ListOptions, Message, NewSession, NodeInfo, NodeReach, Outgoing,
-    Page, Problem, Report, Session,
+    Page, Problem, Receipt, Report, Session,
 };
 use crate::outbound;
 

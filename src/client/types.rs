@@ -30,6 +30,9 @@ pub enum Error {
         /// How often it was submitted.
         submissions: u32,
     },
+    /// A relay has stored the message or job, and will send it on. Do not send it again.
+    #[error("queued by the relay as {}; the cluster has not accepted it yet", .0.outbox_id)]
+    Queued(Box<Receipt>),
     /// An argument, or an answer, makes no sense.
     #[error("{0}")]
     Invalid(String),
@@ -65,6 +68,18 @@ pub struct Problem {
     pub accepted: Option<String>,
     /// The session or job that such a write would have created.
     pub id: Option<String>,
+}
+
+/// A relay's word that it holds a write.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Receipt {
+    /// Names the write in the relay's outbox.
+    pub outbox_id: String,
+    /// The key that it will be sent with. The same request with it later gives the real answer.
+    pub idempotency_key: String,
+    #[serde(flatten)]
+    other: Map<String, Value>,
 }
 
 /// What a client tells its reporter.

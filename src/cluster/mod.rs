@@ -27,4 +27,4 @@ pub mod seeds;
 mod stale;
 mod tls;
 pub mod transport;
-mod unstoppable;
+pub mod unstoppable;

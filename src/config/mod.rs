@@ -15,12 +15,13 @@ use onelane_actors::policy;
 
 pub use self::handlers::{HandlerPlan, check_name as check_handler_name};
 pub use self::settings::{Settings, word};
-pub use self::sources::{File, gather, read_secret};
-pub use self::values::{HostPort, Secret, Span};
+pub use self::sources::{File, decode_text, gather, read_secret};
+pub use self::values::{HostPort, LogFilter, Secret, Size, Span};
 use crate::error::Error;
 use crate::store::EngineKind;
 
 pub const DEFAULT_HTTP: &str = "127.0.0.1:7400";
+pub const DEFAULT_RELAY: &str = "127.0.0.1:7480";
 const DEFAULT_PEER: &str = "127.0.0.1:7401";
 const SHORT_SECRET: usize = 16;
 
@@ -184,7 +185,7 @@ fn host_name() -> Result<NodeName> {
     name.context("the host name cannot be the node's name; give one with --name")
 }
 
-fn secret(value: &Option<Secret>, file: &Option<PathBuf>, key: &str) -> Result<Option<Secret>> {
+pub fn secret(value: &Option<Secret>, file: &Option<PathBuf>, key: &str) -> Result<Option<Secret>> {
     match (value, file) {
         (Some(_), Some(_)) => bail!("set only one of {key} and {key}_file"),
         (_, Some(path)) => read_secret(path).map(Some),
@@ -201,7 +202,7 @@ pub fn listen_address(value: Option<&HostPort>, default: &str, flag: &str) -> Re
 }
 
 /// Refuses to open a port to other machines without its secret.
-fn guard(address: SocketAddr, secret: &Option<Secret>, flag: &str, name: &str) -> Result<()> {
+pub fn guard(address: SocketAddr, secret: &Option<Secret>, flag: &str, name: &str) -> Result<()> {
     match secret {
         _ if address.ip().to_canonical().is_loopback() => {}
         None => bail!(

@@ -17,6 +17,12 @@ const OTHER_VARIABLES: &[&str] = &[
     "URL",
     "JSON",
     "NODES",
+    "RELAY",
+    "UPSTREAM",
+    "UPSTREAM_TOKEN",
+    "UPSTREAM_TOKEN_FILE",
+    "LISTEN",
+    "MAX_OUTBOX",
     "SESSION",
     "SEQ",
     "ATTEMPT",
@@ -153,10 +159,10 @@ pub fn read_secret(path: &Path) -> Result<Secret> {
 /// Reads UTF-8, or UTF-16 as Windows saves it.
 pub fn read_text(path: &Path) -> Result<String> {
     let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    decode(&bytes).with_context(|| format!("cannot read {}", path.display()))
+    decode_text(&bytes).with_context(|| format!("cannot read {}", path.display()))
 }
 
-fn decode(bytes: &[u8]) -> Result<String> {
+pub fn decode_text(bytes: &[u8]) -> Result<String> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (units, rest) = bytes.as_chunks();
         let text = String::from_utf16(&units.iter().copied().map(unit).collect::<Vec<_>>());
@@ -256,9 +262,11 @@ mod tests {
         let little: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
         let big: Vec<u8> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
         for bytes in [text.as_bytes(), &little, &little[2..], &big, &big[2..]] {
-            assert_eq!(decode(bytes).unwrap(), "name = 'é'\n");
+            assert_eq!(decode_text(bytes).unwrap(), "name = 'é'\n");
         }
-        let error = decode(b"a = 1\nname = '\xe9'").unwrap_err().to_string();
+        let error = decode_text(b"a = 1\nname = '\xe9'")
+            .unwrap_err()
+            .to_string();
         assert!(error.starts_with("line 2 is not UTF-8"), "{error}");
     }
 }

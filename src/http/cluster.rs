@@ -13,7 +13,7 @@ use uuid::fmt::Simple;
 
 use super::extract::{self, Query};
 use super::render::{self, ItemObject, Text};
-use super::{Api, State};
+use super::{Api, KEY_TTL_HEADER, State};
 use crate::config::Span;
 use crate::error::{Code, Error, Result};
 use crate::protocol::Listing;
@@ -27,9 +27,12 @@ pub async fn health(api: State) -> Result<Response> {
             ..Error::new(Code::Unhealthy, detail)
         });
     }
-    Ok(render::json(
-        StatusCode::OK,
-        &json!({"status": "ok", "node": node}),
+    let response = render::json(StatusCode::OK, &json!({"status": "ok", "node": node}));
+    let ttl = api.router.service.limits.session.idempotency_ttl;
+    Ok(render::with_header(
+        response,
+        KEY_TTL_HEADER,
+        ttl.as_secs_f64(),
     ))
 }
 

@@ -1,17 +1,17 @@
 //! The HTTP facade: parse a request, call the router, render the answer.
 
-mod body;
+pub mod body;
 mod cloud_events;
 mod cluster;
 mod events;
-mod extract;
+pub mod extract;
 mod files;
 mod form;
 mod guard;
 mod messages;
 mod nodes;
 mod problem;
-mod render;
+pub mod render;
 mod server;
 mod sessions;
 mod submission;
@@ -26,6 +26,9 @@ pub use self::server::Server;
 use crate::budget::Budget;
 use crate::cluster::router::Router;
 use crate::error::{Code, Error};
+
+/// On `/health`: for how many seconds the node remembers an idempotency key. A relay needs to know.
+pub const KEY_TTL_HEADER: &str = "onelane-idempotency-ttl";
 
 /// What every route can reach.
 struct Api {
@@ -113,7 +116,7 @@ async fn no_route(uri: Uri) -> Error {
     Error::new(Code::NotFound, detail)
 }
 
-async fn wrong_method(method: Method, uri: Uri) -> Error {
+pub async fn wrong_method(method: Method, uri: Uri) -> Error {
     let detail = format!(
         "{} does not take {method}. The Allow header lists what it takes.",
         uri.path()

@@ -18,7 +18,7 @@ use onelane_actors::log::ErrorCode;
 use onelane_actors::policy::OnOwnerLoss;
 use onelane_actors::records::Status;
 use onelane_actors::units::{Epoch, Seq, Timestamp};
-use serde::{Serialize, Serializer};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::value::RawValue;
 
 use crate::protocol::{ListItem, MessageView, SessionView};
@@ -91,13 +91,24 @@ impl<T: Display> Serialize for Text<T> {
 }
 
 /// RFC 3339 in UTC, always with milliseconds, so that times also sort as text.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Time(pub Timestamp);
 
 impl Serialize for Time {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let time = jiff::Timestamp::from_millisecond(self.0.0.try_into().unwrap_or(i64::MAX));
         serializer.collect_str(&format_args!("{:.3}", time.unwrap_or(jiff::Timestamp::MAX)))
+    }
+}
+
+impl<'de> Deserialize<'de> for Time {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let time: jiff::Timestamp = String::deserialize(deserializer)?
+            .parse()
+            .map_err(serde::de::Error::custom)?;
+        Ok(Self(Timestamp(
+            time.as_millisecond().try_into().unwrap_or(0),
+        )))
     }
 }
 

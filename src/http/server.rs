@@ -69,14 +69,23 @@ pub struct Server {
 impl Server {
     pub fn new(router: Arc<Router>, token: Option<Secret>, budget: Budget) -> Self {
         let health = Health::default();
+        let routes = routes(Api {
+            router,
+            budget,
+            health: health.clone(),
+        });
         Self {
-            routes: routes(Api {
-                router,
-                budget,
-                health: health.clone(),
-            }),
-            guard: Arc::new(Guard::new(token)),
             health,
+            ..Self::around(routes, token)
+        }
+    }
+
+    /// Serves any routes behind a node's guards.
+    pub fn around(routes: axum::Router, token: Option<Secret>) -> Self {
+        Self {
+            routes,
+            guard: Arc::new(Guard::new(token)),
+            health: Health::default(),
             connections: TaskTracker::new(),
             closing: CancellationToken::new(),
         }

@@ -49,6 +49,18 @@ impl Answer {
         self
     }
 
+    /// Checks that this is a relay's receipt, and returns the envelope's id.
+    #[track_caller]
+    pub fn receipt(self) -> String {
+        let receipt = self.expect(202).json();
+        assert_eq!(
+            (&receipt["queued"], &receipt["upstream"], &receipt["seq"]),
+            (&json!(true), &json!("unreachable"), &Value::Null)
+        );
+        assert!(receipt["idempotency_key"].is_string());
+        text(&receipt["outbox_id"])
+    }
+
     /// Checks that this is a problem of the given kind, and returns it.
     #[track_caller]
     pub fn problem(self, status: u16, code: &str) -> Value {

@@ -4,6 +4,7 @@ mod http;
 mod mock;
 mod namespaces;
 mod node;
+mod relay;
 
 use std::net::Ipv4Addr;
 use std::path::Path;
@@ -17,6 +18,7 @@ pub use self::http::Api;
 pub use self::mock::Mock;
 pub use self::namespaces::{NAMES, Network};
 pub use self::node::{Node, cluster, converged, onelane};
+pub use self::relay::{Line, Mode, Relay};
 
 /// Long enough for a loaded machine; only a failing test waits it out.
 pub const DEADLINE: Duration = Duration::from_secs(90);

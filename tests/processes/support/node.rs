@@ -24,7 +24,7 @@ pub fn onelane() -> Command {
 }
 
 /// Whether it succeeded, and what it printed: stdout, then stderr.
-async fn run_onelane(args: &[&str]) -> (bool, String) {
+pub(super) async fn run_onelane(args: &[&str]) -> (bool, String) {
     let output = tokio::process::Command::from(onelane())
         .args(args)
         .output()

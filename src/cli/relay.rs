@@ -1,0 +1,118 @@
+//! `onelane relay`
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::remote::with_scheme;
+use super::serve::{StopSignals, raise_descriptor_limit, start_logging};
+use crate::config::{self, HostPort, LogFilter, Secret, Size, Span};
+use crate::environment::SystemClock;
+use crate::relay::{self, DiskFolder, HttpDialer, RelayConfig};
+use crate::{host, outbound};
+
+pub const TOKENS: &str = "\
+ONELANE_TOKEN admits callers, as on a node, and is sent to the cluster. It is required when --listen
+is not on loopback. ONELANE_UPSTREAM_TOKEN sets the cluster's token alone.";
+
+#[derive(clap::Args)]
+pub struct Relay {
+    /// A node's URL; give several, and they are tried in turn
+    #[arg(
+        long,
+        value_name = "URL",
+        env = "ONELANE_UPSTREAM",
+        value_delimiter = ',',
+        required = true
+    )]
+    upstream: Vec<String>,
+    /// The address to serve HTTP on
+    #[arg(long, value_name = "ADDR", env = "ONELANE_LISTEN", default_value = config::DEFAULT_RELAY)]
+    listen: HostPort,
+    /// The outbox's directory
+    #[arg(
+        long,
+        value_name = "DIR",
+        env = "ONELANE_DATA",
+        default_value = "onelane-outbox"
+    )]
+    data: PathBuf,
+    /// The most that the outbox may take [default: 256MiB]
+    #[arg(long, value_name = "SIZE", env = "ONELANE_MAX_OUTBOX")]
+    max_outbox: Option<Size>,
+    /// How long the cluster remembers keys, if its nodes do not say [default: 24h]
+    #[arg(long, value_name = "DURATION", env = "ONELANE_IDEMPOTENCY_TTL")]
+    idempotency_ttl: Option<Span>,
+    /// A file that holds the token, in place of ONELANE_TOKEN
+    #[arg(long, value_name = "FILE", env = "ONELANE_TOKEN_FILE")]
+    token_file: Option<PathBuf>,
+    /// The same for ONELANE_UPSTREAM_TOKEN
+    #[arg(long, value_name = "FILE", env = "ONELANE_UPSTREAM_TOKEN_FILE")]
+    upstream_token_file: Option<PathBuf>,
+    /// What to log: a level, or a list such as info,onelane=debug
+    #[arg(
+        long,
+        value_name = "FILTER",
+        env = "ONELANE_LOG",
+        default_value = "info"
+    )]
+    log: LogFilter,
+}
+
+fn token(key: &str, file: &Option<PathBuf>) -> Result<Option<Secret>> {
+    let variable = format!("ONELANE_{}", key.to_uppercase());
+    let value = std::env::var(&variable)
+        .ok()
+        .filter(|value| !value.is_empty());
+    let value = value
+        .map(|value| value.parse())
+        .transpose()
+        .map_err(|cause| anyhow!("{variable}: {cause}"))?;
+    config::secret(&value, file, key)
+}
+
+impl Relay {
+    pub async fn run(self) -> Result<()> {
+        start_logging(self.log.0)?;
+        let parse = |url: &String| {
+            outbound::parse_url(&with_scheme(url)).map_err(|cause| anyhow!("--upstream: {cause}"))
+        };
+        let urls = self
+            .upstream
+            .iter()
+            .map(parse)
+            .collect::<Result<Vec<_>>>()?;
+        let (own_token, defaults) = (token("token", &self.token_file)?, RelayConfig::default());
+        let address = config::listen_address(Some(&self.listen), config::DEFAULT_RELAY, "listen")?;
+        config::guard(address, &own_token, "listen", "TOKEN")?;
+        let config = RelayConfig {
+            upstream_token: token("upstream_token", &self.upstream_token_file)?
+                .or(own_token.clone()),
+            token: own_token,
+            capacity: self.max_outbox.map_or(defaults.capacity, |size| size.0),
+            idempotency_ttl: self
+                .idempotency_ttl
+                .map_or(defaults.idempotency_ttl, |span| span.0),
+        };
+        raise_descriptor_limit();
+        let mut signals = StopSignals::new()?;
+        let folder = Arc::new(DiskFolder::open(&self.data)?);
+        let listener = host::listen(address)
+            .with_context(|| format!("cannot serve HTTP on {address}; change --listen"))?;
+        let relay = relay::Relay::start(
+            config,
+            folder,
+            Arc::new(HttpDialer::new(&urls)?),
+            Arc::new(SystemClock),
+        )
+        .await?;
+        tracing::info!(outbox = %self.data.display(), "the relay is serving http://{}", listener.local_addr()?);
+        let _accepting =
+            AbortOnDropHandle::new(tokio::spawn(host::accept(listener, relay.acceptor())));
+        signals.next().await;
+        relay.shut_down().await;
+        Ok(())
+    }
+}

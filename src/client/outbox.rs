@@ -1,0 +1,69 @@
+//! Calls about a relay's own routes, for the command line.
+
+use bytes::Bytes;
+use hyper::Method;
+use serde_json::Value;
+use tokio::io::AsyncWrite;
+
+use super::calls::{Call, escape};
+use super::{Client, Result};
+
+impl Client {
+    pub(crate) async fn relay_get(&self, route: &str) -> Result<Value> {
+        self.json(&Call::get(format!("/relay/{route}"))).await
+    }
+
+    pub(crate) async fn relay_post(&self, route: &str, body: Bytes) -> Result<Value> {
+        self.json(&Call::new(Method::POST, format!("/relay/{route}")).with_bytes(body))
+            .await
+    }
+
+    /// `verb` is `retry`, `cancel` or `dead`.
+    pub(crate) async fn change_envelope(
+        &self,
+        id: &str,
+        verb: &str,
+        if_match: Option<&str>,
+    ) -> Result<Value> {
+        let route = format!(
+            "outbox/{}/{verb}?if_match={}",
+            escape(id),
+            escape(if_match.unwrap_or_default())
+        );
+        self.relay_post(&route, Bytes::new()).await
+    }
+
+    pub(crate) async fn envelope(&self, id: &str) -> Result<Value> {
+        self.relay_get(&format!("outbox/{}", escape(id))).await
+    }
+
+    /// Every envelope with one of `statuses`, which are joined by commas, or with any.
+    pub(crate) async fn envelopes(&self, statuses: &str) -> Result<Vec<Value>> {
+        let (mut all, mut cursor) = (Vec::new(), Some(String::new()));
+        while let Some(from) = cursor {
+            let mut page = self
+                .relay_get(&format!(
+                    "outbox?status={}&cursor={}",
+                    escape(statuses),
+                    escape(&from)
+                ))
+                .await?;
+            all.extend(
+                page["items"]
+                    .as_array_mut()
+                    .map(std::mem::take)
+                    .unwrap_or_default(),
+            );
+            cursor = page["next"].as_str().map(str::to_owned);
+        }
+        Ok(all)
+    }
+
+    pub(crate) async fn export_outbox(
+        &self,
+        target: &mut (impl AsyncWrite + Unpin),
+    ) -> Result<u64> {
+        self.transfer(&Call::get("/relay/export".to_owned()), target)
+            .await
+    }
+}

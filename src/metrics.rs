@@ -1,0 +1,59 @@
+//! Prometheus metrics, registered per node or relay, since one process may run several.
+
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse, Response};
+use prometheus::core::Collector;
+use prometheus::{Gauge, IntCounterVec, IntGaugeVec, Opts, TEXT_FORMAT, TextEncoder};
+
+pub struct Registry {
+    prefix: &'static str,
+    metrics: prometheus::Registry,
+}
+
+impl Registry {
+    pub fn new(prefix: &'static str) -> Self {
+        Self {
+            prefix,
+            metrics: prometheus::Registry::new(),
+        }
+    }
+
+    fn options(&self, name: &str, help: &str) -> Opts {
+        Opts::new(name, help).namespace(self.prefix)
+    }
+
+    fn register<T: Collector + Clone + 'static>(&self, metric: prometheus::Result<T>) -> T {
+        let metric = metric.expect("its name is valid");
+        self.metrics
+            .register(Box::new(metric.clone()))
+            .expect("its name is unique");
+        metric
+    }
+
+    /// Each of `values` is shown from the start, so that its first increase counts as one.
+    pub fn counters(&self, name: &str, help: &str, label: &str, values: &[&str]) -> IntCounterVec {
+        let counters = self.register(IntCounterVec::new(self.options(name, help), &[label]));
+        values
+            .iter()
+            .for_each(|value| _ = counters.with_label_values(&[value]));
+        counters
+    }
+
+    pub fn gauges(&self, name: &str, help: &str, label: &str) -> IntGaugeVec {
+        self.register(IntGaugeVec::new(self.options(name, help), &[label]))
+    }
+
+    /// Everything that is registered, and `readings`: gauges by name, help and value.
+    pub fn render(&self, readings: &[(&str, &str, f64)]) -> Response {
+        let mut families = self.metrics.gather();
+        for (name, help, value) in readings {
+            let gauge = Gauge::with_opts(self.options(name, help)).expect("its name is valid");
+            gauge.set(*value);
+            families.extend(gauge.collect());
+        }
+        let text = TextEncoder::new()
+            .encode_to_string(&families)
+            .expect("every family has a name and a value");
+        ([(CONTENT_TYPE, TEXT_FORMAT)], text).into_response()
+    }
+}

@@ -1,0 +1,51 @@
+//! The last answers to small listings, to show while offline. They are kept in memory only.
+
+use std::collections::VecDeque;
+
+use axum::http::StatusCode;
+use axum::response::Response;
+use bytes::Bytes;
+use parking_lot::Mutex;
+use serde_json::Value;
+
+use crate::http::render;
+
+pub const MAX_SIZE: u64 = 256 << 10;
+const MAX_COUNT: usize = 128;
+
+/// By path and query, the latest last.
+#[derive(Default)]
+pub struct Listings(Mutex<VecDeque<(String, Bytes)>>);
+
+impl Listings {
+    /// `None` forgets the listing: the cluster's last word on it was not one to keep.
+    pub fn note(&self, path: &str, body: Option<Bytes>) {
+        let listings = &mut *self.0.lock();
+        listings.retain(|(other, _)| other != path);
+        listings.extend(body.map(|body| (path.to_owned(), body)));
+        listings.drain(..listings.len().saturating_sub(MAX_COUNT));
+    }
+
+    pub fn stale(&self, path: &str) -> Option<Response> {
+        let (_, body) = self
+            .0
+            .lock()
+            .iter()
+            .find(|(other, _)| other == path)?
+            .clone();
+        let mut listing: serde_json::Map<_, _> = serde_json::from_slice(&body).ok()?;
+        let items = listing
+            .get_mut("items")
+            .and_then(Value::as_array_mut)
+            .into_iter()
+            .flatten();
+        items
+            .filter_map(|item| item.get_mut("stale"))
+            .for_each(|stale| *stale = true.into());
+        listing.insert("stale".to_owned(), true.into());
+        Some(render::mark_stale(
+            render::json(StatusCode::OK, &listing),
+            true,
+        ))
+    }
+}

@@ -1,0 +1,137 @@
+//! The edge relay: a proxy beside the caller that keeps writes while the cluster is unreachable.
+//!
+//! Every write that can be kept carries an idempotency key from its first try. So the relay never
+//! needs to know whether a try arrived: it stores the write, and sends it until there is an answer.
+//!
+//! - `proxy` serves the cluster's routes, with `classify`, `secrets` and `listings`.
+//! - `upstream` reaches the cluster.
+//! - `outbox` holds `envelope`s, each in a `file` of a `folder`.
+//! - `replay` sends them, in the `order` of each session.
+//! - `admin` serves `/relay/…`, with `transfer` and `metrics`.
+
+mod admin;
+mod classify;
+mod envelope;
+mod file;
+mod folder;
+mod index;
+mod listings;
+mod metrics;
+mod order;
+mod outbox;
+mod proxy;
+mod replay;
+mod secrets;
+mod transfer;
+mod upstream;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use onelane_actors::units::Clock;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio_util::task::AbortOnDropHandle;
+
+pub use self::folder::{DiskFolder, Folder};
+use self::listings::Listings;
+use self::metrics::Metrics;
+use self::outbox::Outbox;
+use self::replay::Replay;
+use self::upstream::Upstreams;
+pub use self::upstream::{Dialer, HttpDialer};
+use crate::config::Secret;
+use crate::http::Server;
+
+/// What a relay needs to know, whatever machine it is on.
+pub struct RelayConfig {
+    /// Admits callers.
+    pub token: Option<Secret>,
+    /// Is sent to the cluster.
+    pub upstream_token: Option<Secret>,
+    /// The most bytes that the outbox may take.
+    pub capacity: u64,
+    /// How long the cluster remembers keys, until it has said so itself.
+    pub idempotency_ttl: Duration,
+}
+
+impl Default for RelayConfig {
+    fn default() -> Self {
+        Self {
+            token: None,
+            upstream_token: None,
+            capacity: 256 << 20,
+            idempotency_ttl: onelane_actors::policy::Limits::default().idempotency_ttl,
+        }
+    }
+}
+
+/// What the relay's parts share.
+struct Shared {
+    upstreams: Upstreams,
+    outbox: Outbox,
+    replay: Replay,
+    names: order::Names,
+    listings: Listings,
+    metrics: Metrics,
+    /// Two imports of one file must not both find its envelopes missing.
+    importing: tokio::sync::Mutex<()>,
+}
+
+/// A running relay, whether on a real machine or a simulated one.
+pub struct Relay {
+    server: Server,
+    _background: AbortOnDropHandle<()>,
+}
+
+impl Relay {
+    /// Reads the outbox, and begins to send what is in it.
+    pub async fn start(
+        config: RelayConfig,
+        folder: Arc<dyn Folder>,
+        dialer: Arc<dyn Dialer>,
+        clock: Arc<dyn Clock>,
+    ) -> Result<Self> {
+        let shared = Arc::new(Shared {
+            upstreams: Upstreams::new(
+                dialer,
+                config.upstream_token.as_ref(),
+                config.idempotency_ttl,
+            )?,
+            outbox: Outbox::open(folder, clock, config.capacity).await?,
+            replay: Replay::default(),
+            names: order::Names::default(),
+            listings: Listings::default(),
+            metrics: Metrics::new(),
+            importing: Default::default(),
+        });
+        let routes = admin::routes()
+            .fallback(proxy::serve)
+            .with_state(shared.clone());
+        let background = async move {
+            tokio::join!(
+                shared.upstreams.keep_probing(),
+                shared.replay_for_ever(),
+                shared.outbox.keep_pruned()
+            );
+        };
+        Ok(Self {
+            server: Server::around(routes, config.token),
+            _background: AbortOnDropHandle::new(tokio::spawn(background)),
+        })
+    }
+
+    /// Returns a function that serves HTTP on a connection, in a task of its own.
+    pub fn acceptor<C>(&self) -> impl Fn(C) + Send + use<C>
+    where
+        C: AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    {
+        let server = self.server.clone();
+        move |connection| server.serve(connection)
+    }
+
+    /// Lets answers in progress finish, for a moment. What is being sent is sent again next time.
+    pub async fn shut_down(self) {
+        self.server.close().await;
+    }
+}
