@@ -66,6 +66,12 @@ pub enum Fault {
     FailingDisk {
         node: usize,
     },
+    /// The relay's machine loses power, and it starts again at the episode's end.
+    RelayCrash,
+    /// The relay loses the cluster.
+    RelayCut {
+        how: Cut,
+    },
     /// An operator drains the node, and cancels that at the episode's end.
     Drain {
         node: usize,
@@ -82,12 +88,25 @@ pub enum Fault {
     },
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Cut {
+    Refused,
+    BlackHole,
+    /// Writes arrive, and their answers do not.
+    LostAnswers,
+}
+
 impl Fault {
     /// Whether every node can still reach every other, and its disk, without delay.
     pub fn is_mild(&self) -> bool {
         matches!(
             self,
-            Self::Duplication { .. } | Self::ClockJump { .. } | Self::Drain { .. }
+            Self::RelayCrash
+                | Self::RelayCut { .. }
+                | Self::Duplication { .. }
+                | Self::ClockJump { .. }
+                | Self::Drain { .. }
         )
     }
 
@@ -114,7 +133,11 @@ impl Fault {
             | Self::FailingDisk { node } => vec![*node],
             Self::Partition { side, .. } => side.clone(),
             Self::Cut { from, to } => vec![*from, *to],
-            Self::Loss { .. } | Self::Duplication { .. } | Self::Delay { .. } => Vec::new(),
+            Self::RelayCrash
+            | Self::RelayCut { .. }
+            | Self::Loss { .. }
+            | Self::Duplication { .. }
+            | Self::Delay { .. } => Vec::new(),
         }
     }
 }
@@ -137,6 +160,16 @@ impl fmt::Display for Fault {
             Self::SlowDisk { sync, .. } => write!(f, "{who}'s disk takes {sync} ms to sync"),
             Self::FullDisk { .. } => write!(f, "{who}'s disk is full"),
             Self::FailingDisk { .. } => write!(f, "{who}'s disk fails"),
+            Self::RelayCrash => write!(f, "the relay crashes"),
+            Self::RelayCut { how: Cut::Refused } => {
+                write!(f, "the relay's connections are refused")
+            }
+            Self::RelayCut {
+                how: Cut::BlackHole,
+            } => write!(f, "the relay's requests vanish"),
+            Self::RelayCut {
+                how: Cut::LostAnswers,
+            } => write!(f, "the answers to the relay's writes are lost"),
             Self::Drain { .. } => write!(f, "{who} is drained"),
             Self::Retire { .. } => write!(f, "{who} is drained, removed and replaced"),
             Self::Destroy { .. } => write!(f, "{who} is lost, removed by force and replaced"),

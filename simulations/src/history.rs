@@ -67,6 +67,15 @@ pub enum Seen {
         sent: u64,
         newest: Option<u64>,
     },
+    /// A message for this name, sent at `sent`, was acknowledged by the relay or through it.
+    Relayed {
+        name: String,
+        body: String,
+        sent: u64,
+        queued: bool,
+    },
+    /// How many envelopes the relay could not deliver, once it has tried them all.
+    Undelivered(u64),
     /// A request to this name was answered for this session.
     Named {
         name: String,

@@ -10,7 +10,7 @@ use rand::{RngExt, SeedableRng};
 use serde::{Deserialize, Serialize};
 
 use crate::clients::Action;
-use crate::fault::{Episode, Fault};
+use crate::fault::{Cut, Episode, Fault};
 use crate::scenario::{Kind, Scenario};
 
 /// When faults may begin, and when clients stop and every fault is over.
@@ -50,6 +50,8 @@ pub struct Workload {
     pub failures: u32,
     /// The percentage of sessions and jobs that fail over.
     pub failover: u32,
+    /// How many more clients there are, which write through a relay.
+    pub relayed: usize,
 }
 
 impl Plan {
@@ -79,6 +81,7 @@ impl Plan {
             sessions: rng.random_range(1..=8),
             rest: rng.random_range(50..400),
             weights: Action::weights(rng, is_chaos, kinds.contains(&Kind::Moves)),
+            relayed: 2 * usize::from(kinds.contains(&Kind::Relay)),
             failover: u32::from(kinds.contains(&Kind::Failover)) * rng.random_range(30..=100),
         };
         let mut episodes = Vec::<Episode>::new();
@@ -138,6 +141,15 @@ impl Plan {
         self.copies.unwrap_or(3).min(self.nodes)
     }
 
+    /// The faults that the plan has in force at `now`.
+    pub fn in_force(&self, now: u64) -> impl Iterator<Item = &Fault> {
+        let due = self
+            .episodes
+            .iter()
+            .filter(move |episode| (episode.at..episode.at + episode.lasts).contains(&now));
+        due.map(|episode| &episode.fault)
+    }
+
     pub fn has(&self, is_it: impl Fn(&Fault) -> bool) -> bool {
         self.episodes.iter().any(|episode| is_it(&episode.fault))
     }
@@ -183,6 +195,12 @@ fn fault(kind: Kind, nodes: usize, rng: &mut Xoshiro256PlusPlus) -> Option<Fault
         },
         Kind::FullDisk => Fault::FullDisk { node },
         Kind::FailingDisk => Fault::FailingDisk { node },
+        Kind::Relay => {
+            match [Cut::Refused, Cut::BlackHole, Cut::LostAnswers].get(rng.random_range(0..4)) {
+                Some(&how) => Fault::RelayCut { how },
+                None => Fault::RelayCrash,
+            }
+        }
         Kind::Drain if nodes > 1 => Fault::Drain { node },
         Kind::Retire if nodes > 1 => Fault::Retire { node },
         Kind::Destroy if nodes > 2 => Fault::Destroy {

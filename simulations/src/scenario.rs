@@ -22,6 +22,7 @@ pub enum Kind {
     Retire,
     Destroy,
     Moves,
+    Relay,
     Failover,
     HandlerPanic,
     HandlerHang,
@@ -46,7 +47,7 @@ macro_rules! scenarios {
 scenarios! {
     "chaos" [
         Crash NewAddress Stop Pause Partition OneWay Cut Loss Duplication Delay ClockJump SlowDisk
-        FullDisk FailingDisk Drain Retire Destroy Moves Failover HandlerPanic HandlerHang HandlerFailure
+        FullDisk FailingDisk Drain Retire Destroy Moves Relay Failover HandlerPanic HandlerHang HandlerFailure
     ] "the seed picks the cluster's size, the workload, and the kinds and rates of faults",
     "calm" [] "no faults",
     "crash" [Crash] "power cuts that lose unsynced writes",
@@ -67,6 +68,7 @@ scenarios! {
     "drain" [Drain Retire Failover] "nodes are drained, removed and replaced",
     "node-loss" [Destroy Failover] "a node is lost for good, and removed by force",
     "failover" [Failover Crash Pause Partition OneWay Cut] "failover sessions lose their owners",
+    "relay" [Relay Relay Crash] "a relay crashes, and loses the cluster in several ways",
     "handler-panic" [HandlerPanic] "handlers panic",
     "handler-hang" [HandlerHang] "handlers never return",
     "handler-failure" [HandlerFailure] "handlers fail, or ask for a retry",

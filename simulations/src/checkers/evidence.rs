@@ -40,6 +40,15 @@ impl<'a> Outages<'a> {
             .filter(move |(time, _)| time.start <= to && from < time.end)
     }
 
+    /// The node that was lost for good while something else was wrong too.
+    pub fn risky_loss(&self) -> Option<String> {
+        let (time, fault) = self
+            .0
+            .iter()
+            .find(|(_, fault)| matches!(fault, Fault::Destroy { .. }))?;
+        (self.during(time.start, time.start).count() > 1).then(|| node_name(fault.nodes()[0]))
+    }
+
     /// If nothing is wrong from `from` to `to` but that one node of a healthy cluster has gone
     /// down: that node, and since when.
     pub fn lone_death(&self, from: u64, to: u64) -> Option<(String, u64)> {
@@ -75,16 +84,9 @@ pub fn forfeit<'a>(
     outages: &Outages<'_>,
     failover: &BTreeSet<&str>,
 ) -> BTreeSet<&'a str> {
-    let lost = outages
-        .0
-        .iter()
-        .find(|(_, fault)| matches!(fault, Fault::Destroy { .. }));
-    let Some((_, fault)) =
-        lost.filter(|(time, _)| outages.during(time.start, time.start).count() > 1)
-    else {
+    let Some(node) = outages.risky_loss() else {
         return BTreeSet::new();
     };
-    let node = node_name(fault.nodes()[0]);
     let was_there = |seen: &Seen| match seen {
         Seen::AttemptBegan(attempt) => attempt.node == node,
         Seen::Session(session) => session.owner == node,

@@ -13,6 +13,7 @@ mod overlap;
 mod owner;
 mod progress;
 mod promptness;
+mod relay;
 mod soundness;
 mod state;
 mod stored;
@@ -44,6 +45,10 @@ const CHECKERS: &[(&str, Checker)] = &[
     (
         "an unreachable owner is reported in time",
         promptness::check,
+    ),
+    (
+        "what a relay acknowledges arrives once, in order",
+        relay::check,
     ),
     ("no node panics or fails without a cause", soundness::check),
     ("members converge and mailboxes drain", progress::check),

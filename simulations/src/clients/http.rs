@@ -10,7 +10,9 @@ use serde::de::DeserializeOwned;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::history::{Exchange, Problem, Seen};
+use crate::machine::RelayHost;
 use crate::world::World;
+use tokio::io::DuplexStream;
 
 const PATIENCE: Duration = Duration::from_secs(8);
 
@@ -73,9 +75,27 @@ impl Call {
     }
 
     pub async fn unrecorded(&self, world: &World, via: usize) -> Answer {
+        self.over(world.machines[via].connect()).await
+    }
+
+    pub async fn through(&self, relay: &RelayHost) -> Answer {
+        let Some((stream, power)) = relay.connect() else {
+            return Answer::default();
+        };
+        let cut_short = Answer {
+            connected: true,
+            ..Answer::default()
+        };
+        power
+            .run_until_cancelled(self.over(Some(stream)))
+            .await
+            .unwrap_or(cut_short)
+    }
+
+    async fn over(&self, stream: Option<DuplexStream>) -> Answer {
         let mut answer = Answer::default();
         let exchange = async {
-            let stream = TokioIo::new(world.machines[via].connect()?);
+            let stream = TokioIo::new(stream?);
             answer.connected = true;
             let (mut sender, connection) =
                 hyper::client::conn::http1::handshake(stream).await.ok()?;

@@ -9,6 +9,7 @@ mod documents;
 mod http;
 mod operator;
 mod reads;
+mod relayed;
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
@@ -23,6 +24,7 @@ use tokio::time::sleep;
 pub use self::actions::Action;
 use self::http::Call;
 use crate::history::Seen;
+use crate::machine::RelayHost;
 use crate::plan::CALM_FROM;
 use crate::world::World;
 
@@ -84,9 +86,26 @@ pub async fn exercise(world: Arc<World>) {
         .iter()
         .filter(|episode| episode.fault.needs_operator());
     let operators = join_all(episodes.map(|episode| clients.operate(episode)));
+    let (relay, count) = (RelayHost::default(), world.plan.workload.relayed);
+    let relayed = async {
+        let write = async {
+            join_all(
+                (0..count).map(|number| clients.write_through(&relay, format!("relayed{number}"))),
+            )
+            .await;
+            clients.await_empty_outbox(&relay).await;
+        };
+        if count > 0 {
+            tokio::select! {
+                () = write => {}
+                () = relay.run(&world) => {}
+            }
+        }
+    };
     tokio::join!(
         join_all((0..world.plan.workload.clients).map(|_| clients.work())),
-        operators
+        operators,
+        relayed
     );
     clients.audit().await;
 }

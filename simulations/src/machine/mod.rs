@@ -4,6 +4,7 @@ mod disk;
 mod files;
 mod pause;
 mod process;
+mod relay;
 mod socket;
 
 use std::sync::Arc;
@@ -19,6 +20,7 @@ pub use self::disk::Disk;
 use self::files::MemoryFiles;
 pub use self::pause::Pause;
 pub use self::process::serve;
+pub use self::relay::RelayHost;
 pub use self::socket::Weather;
 use crate::world::node_name;
 

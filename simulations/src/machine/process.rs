@@ -24,7 +24,7 @@ use crate::history::Seen;
 use crate::world::World;
 
 /// The wall clock at the start of every run.
-const EPOCH: u64 = 1_800_000_000_000;
+pub(super) const EPOCH: u64 = 1_800_000_000_000;
 const SHARED_SEEDS: usize = 3;
 
 /// The software of a turmoil host. It never returns: the driver takes an exited process away.
