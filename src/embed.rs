@@ -136,7 +136,7 @@ impl Builder {
             runtime.block_on(async {
                 let node = Running::start(config).await?;
                 let _ = started.send((node.http, node.core.peer_address()));
-                node.serve_until(stop.cancelled(), std::future::pending())
+                node.serve_until(async |_| stop.cancelled().await, std::future::pending())
                     .await
             })
         };

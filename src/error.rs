@@ -5,6 +5,7 @@ use onelane_actors::machine::Refusal;
 use onelane_actors::records::Place;
 use onelane_actors::runtime::CallError;
 use onelane_actors::storage::StorageError;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -12,8 +13,9 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 macro_rules! codes {
     ($($name:ident = $status:literal $title:literal,)*) => {
         /// The stable kinds of error. Peers exchange them by position: add only at the end.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
         #[serde(rename_all = "snake_case")]
+        #[schemars(description = "The stable name of a kind of error.")]
         pub enum Code {
             $(#[doc = $title] $name,)*
         }
@@ -63,10 +65,11 @@ codes! {
     NotQueueable = 503 "Request cannot be kept by the relay",
     UpstreamUnreachable = 503 "Cluster unreachable",
     OutboxFull = 507 "Outbox is full",
+    ReadOnly = 403 "Token may only read",
 }
 
 /// Whether a write that failed with a 503 may have been stored all the same.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Accepted {
     /// It certainly was not.

@@ -55,11 +55,16 @@ impl Running {
         };
         let (name, handlers) = (config.node.name.clone(), config.handlers.finish(launcher));
         let handler_names = Vec::from_iter(Catalog::new(&handlers).names()).join(",");
+        let scheme = if config.node.credentials.tls.is_some() {
+            "https"
+        } else {
+            "http"
+        };
         let core = Core::start(config.node, environment, handlers, Some(http)).await?;
         let accepting = tokio::spawn(accept(listener, core.acceptor()));
         tracing::info!(
             peer = %core.peer_address(), data = %data.path().display(), handlers = %handler_names,
-            "node {name} is serving http://{http}"
+            "node {name} is serving {scheme}://{http}"
         );
         Ok(Self {
             core,
@@ -73,11 +78,11 @@ impl Running {
     /// that, the grace period ends.
     pub async fn serve_until(
         self,
-        stop: impl Future<Output = ()>,
+        stop: impl AsyncFnOnce(&Core),
         hurry: impl Future<Output = ()>,
     ) -> Result<()> {
         let outcome = tokio::select! {
-            () = stop => Ok(()),
+            () = stop(&self.core) => Ok(()),
             failure = self.core.failed() => Err(failure),
         };
         tracing::info!("shutting down");

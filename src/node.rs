@@ -25,11 +25,12 @@ use crate::cluster::placement::Rotation;
 use crate::cluster::router::Router;
 use crate::cluster::seeds::Seeds;
 use crate::cluster::transport::Transport;
-use crate::config::NodeConfig;
+use crate::config::{Credentials, NodeConfig};
 use crate::directory::{Directory, tables};
 use crate::environment::Environment;
 use crate::handlers::{Catalog, Handlers};
 use crate::http::Server;
+use crate::metrics::NodeMetrics;
 use crate::replication::{Courier, Custody};
 use crate::service::Service;
 use crate::store::Store;
@@ -66,6 +67,7 @@ impl Core {
             http,
             version: env!("CARGO_PKG_VERSION").to_owned(),
             handlers: catalog.names().map(str::to_owned).collect(),
+            failover_handlers: catalog.failover_names().map(str::to_owned).collect(),
             seeded: !config.seeds.is_empty(),
             ..Profile::default()
         };
@@ -84,12 +86,14 @@ impl Core {
             instance: environment.instance,
             transport: Arc::new(Transport::new(
                 environment.socket,
-                config.secret.as_ref(),
+                config.credentials.secret.as_ref(),
                 &config.name,
             )?),
             membership: Membership::new(members),
             roster: watch::Sender::new(Arc::new(store.read(tables::roster)?)),
             profile: watch::Sender::new(profile),
+            changes: Default::default(),
+            metrics: NodeMetrics::new(store.sync_times()),
         });
         let directory = Arc::new(Directory::open(peers.clone(), store.clone())?);
         let courier = Courier {
@@ -101,7 +105,7 @@ impl Core {
             storage: custody.clone(),
             workspaces: environment.files.clone(),
             clock: clock.clone(),
-            handlers: handlers.into_runners(),
+            handlers: handlers.into_runners(&peers.metrics),
             limits: config.limits.session.clone(),
         });
         let budget = || Budget::new(config.limits.body_memory / 3);
@@ -111,9 +115,10 @@ impl Core {
             ids: IdSource::default(),
             rotation: Rotation::load(&store)?,
             drain_obstacle: Default::default(),
+            tallies: Default::default(),
             admitted: CancellationToken::new(),
             service: Service {
-                name: config.name,
+                name: config.name.clone(),
                 sessions: sessions.await,
                 store: store.clone(),
                 custody,
@@ -137,7 +142,7 @@ impl Core {
         };
         tasks.spawn(listener.run());
         let seeds = Seeds {
-            names: config.seeds,
+            names: config.seeds.clone(),
             resolver: environment.resolver,
             own: address,
         };
@@ -150,7 +155,7 @@ impl Core {
         router.resume_departures()?;
         router.admitted.cancel();
         let gossip = Arc::new(Gossip::start(peers, seeds.clone(), store, clock, inbox).await?);
-        let server = Server::new(router.clone(), config.token, budget());
+        let server = Server::new(router.clone(), &config, budget());
         let (watched, health) = (gossip.clone(), server.health());
         tasks.spawn(async move { health.fail(format!("{:#}", watched.run().await)) });
         let (watched, health) = (router.clone(), server.health());
@@ -179,6 +184,16 @@ impl Core {
     {
         let server = self.server.clone();
         move |connection| server.serve(connection)
+    }
+
+    /// Takes up other secrets, tokens and certificate, without a pause.
+    pub fn set_credentials(&self, credentials: &Credentials) -> Result<()> {
+        self.router
+            .peers
+            .transport
+            .set_secret(credentials.secret.as_ref())?;
+        self.server.set_credentials(credentials);
+        Ok(())
     }
 
     /// Resolves if the node can no longer do its job.
@@ -256,6 +271,7 @@ fn start_chores(router: &Arc<Router>, tasks: &mut JoinSet<()>) {
                 .keep_shelf_tidy(&*router.service.files)
                 .boxed()
         },
+        |router| router.service.custody.shelf.keep_pulse().boxed(),
         |router| router.watch_owners().boxed(),
         |router| router.watch_estates().boxed(),
         |router| router.inherit().boxed(),

@@ -21,6 +21,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::cluster::admission::{Applicant, Standing};
+use crate::cluster::report::NodeReport;
 use crate::directory::{self, Group};
 use crate::error::{Code, Error, Result};
 use crate::replication::{self, Holding, Inventory, Opening, Verdict};
@@ -72,6 +73,8 @@ pub enum Request {
     },
     /// How far is your drain?
     Census,
+    /// How are you, and whom do you see?
+    Report,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -212,6 +215,8 @@ pub struct NewSession {
     /// `None` takes the owner's default.
     pub handler: Option<String>,
     pub metadata: Option<Bytes>,
+    /// Its id comes from the directory, so it may have been created before.
+    pub is_bound: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -224,6 +229,11 @@ pub struct Listing {
     pub status: Option<Status>,
     /// Only what was created at or after this time.
     pub since: Option<Timestamp>,
+    /// Only sessions whose id, name or title contains this lower-case text.
+    pub search: Option<String>,
+    pub handler: Option<String>,
+    /// Only sessions with unfinished messages, or only those without.
+    pub busy: Option<bool>,
     /// List the copies of these nodes' sessions, instead of the node's own.
     pub copies_of: BTreeSet<NodeName>,
 }
@@ -289,6 +299,7 @@ responses! {
     Inventory(Inventory),
     Verdicts(Vec<Verdict>),
     Census(Census),
+    Report(NodeReport),
 }
 
 impl Response {

@@ -18,6 +18,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use ring::digest;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 use uuid::fmt::Hyphenated;
@@ -30,8 +31,11 @@ const JOB_BIT: u8 = 0x08;
 const MAX_COUNTER: u16 = 0x7ff;
 
 /// A node's name. It appears in ids, URLs and file names, hence the narrow alphabet.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(try_from = "String")]
+#[schemars(inline, with = "String")]
 pub struct NodeName(Arc<str>);
 
 /// The text is not a node name.

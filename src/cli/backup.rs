@@ -9,8 +9,8 @@ use clap::Args;
 use tokio::runtime::Handle;
 
 use super::files::Saving;
-use super::note;
 use super::remote::Remote;
+use super::{note, progress};
 use crate::backup;
 use crate::store::EngineKind;
 
@@ -38,7 +38,10 @@ impl Backup {
                 .context(cut);
         }
         let mut saving = Saving::begin(&self.file, 0o600).await?;
-        let size = client.backup(&mut saving.file).await.context(cut)?;
+        let size = client
+            .backup(&mut progress::bytes(None).wrap_async_write(&mut saving.file))
+            .await
+            .context(cut)?;
         saving.finish().await?;
         let written = serde_json::json!({"file": self.file.display().to_string(), "size": size});
         self.remote.print(&written, |_| {
@@ -81,7 +84,14 @@ impl Restore {
                 true => Box::new(io::stdin()),
                 false => Box::new(BufReader::new(File::open(&self.file)?)),
             };
-            backup::restore(source, &self.data.data, self.store, &runtime)
+            let bar = progress::bytes(
+                self.file
+                    .metadata()
+                    .ok()
+                    .map(|file| file.len())
+                    .filter(|size| *size > 0),
+            );
+            backup::restore(bar.wrap_read(source), &self.data.data, self.store, &runtime)
         };
         let restored = tokio::task::spawn_blocking(restore)
             .await?

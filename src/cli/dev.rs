@@ -67,6 +67,10 @@ impl Dev {
         let scratch = tempfile::Builder::new().prefix("onelane-dev-").tempdir()?;
         let data = settings.data.as_deref().unwrap_or(scratch.path());
 
+        ensure!(
+            checked.node.credentials.tls.is_none(),
+            "dev does not serve TLS; use onelane serve"
+        );
         let mut shared = given_flags(matches.subcommand().context("no subcommand")?.1);
         shared.extend(
             self.config
@@ -86,7 +90,13 @@ impl Dev {
             for index in 0..self.nodes {
                 nodes.push(start_node(index, first, data, &shared, &mut logs)?);
             }
-            let token = checked.node.token.as_ref().map(|token| token.expose());
+            let token = checked
+                .node
+                .credentials
+                .tokens
+                .full
+                .as_ref()
+                .map(|token| token.expose());
             let ready = tokio::time::timeout(START_LIMIT, converge(&mut nodes, token));
             ready.await.context("the nodes did not find each other")??;
             print_welcome(&nodes, data, settings.data.is_none(), token.is_some())?;

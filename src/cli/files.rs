@@ -9,6 +9,7 @@ use clap::{Args, Subcommand};
 use tempfile::TempPath;
 
 use super::inspect::{Paging, print_page};
+use super::progress;
 use super::remote::Remote;
 use super::table::printable;
 use crate::client::Client;
@@ -70,7 +71,10 @@ impl Files {
                 let path = path
                     .or_else(name)
                     .context("give the file a path in the workspace")?;
-                let uploaded = client.upload(&session, &path, &file).await;
+                let bar = progress::bytes(file.metadata().ok().map(|metadata| metadata.len()));
+                let uploaded = client
+                    .upload_reporting(&session, &path, &file, move |sent| bar.set_position(sent))
+                    .await;
                 let uploaded =
                     uploaded.with_context(|| format!("cannot upload {}", file.display()))?;
                 remote.print(&uploaded, |file| {
@@ -98,7 +102,13 @@ async fn save(client: &Client, session: &str, path: &str, mut target: PathBuf) -
         target.push(path.rsplit('/').next().unwrap_or_default());
     }
     let mut saving = Saving::begin(&target, 0o666).await?;
-    client.download(session, path, &mut saving.file).await?;
+    client
+        .download(
+            session,
+            path,
+            &mut progress::bytes(None).wrap_async_write(&mut saving.file),
+        )
+        .await?;
     saving.finish().await
 }
 

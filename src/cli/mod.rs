@@ -6,6 +6,7 @@ mod files;
 mod inspect;
 mod nodes;
 mod outbox;
+mod progress;
 mod relay;
 mod remote;
 mod send;
@@ -61,6 +62,8 @@ enum Command {
     Restore(backup::Restore),
     /// On a stopped node: bring back a cluster whose directory has lost its majority for good
     Recover(backup::Recover),
+    /// Print a script of completions for a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 /// The binary's `main`.
@@ -82,6 +85,7 @@ pub fn main() -> ExitCode {
         }
         Err(error) => {
             note(format_args!("error: {error:#}"));
+            advice(&error).into_iter().for_each(note);
             ExitCode::FAILURE
         }
     }
@@ -107,6 +111,11 @@ fn run() -> Result<()> {
             Command::Nodes(nodes) => nodes.run().await,
             Command::Relay(relay) => relay.run().await,
             Command::Outbox(outbox) => outbox.run().await,
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "onelane", &mut script);
+                Ok(io::stdout().write_all(&script)?)
+            }
             Command::Backup(backup) => backup.run().await,
             Command::Restore(restore) => restore.run().await,
             Command::Recover(recover) => recover.run().await,
@@ -115,6 +124,24 @@ fn run() -> Result<()> {
     // A read of stdin, or a compaction, must not hold up the exit.
     runtime.shutdown_background();
     outcome
+}
+
+/// What to do next, where a node's own words do not say it for the command line.
+fn advice(error: &anyhow::Error) -> Option<&'static str> {
+    use crate::client::Error;
+    Some(match error.downcast_ref()? {
+        Error::Unreachable(cause) if cause.contains("certificate") => {
+            "If its certificate is not from a public authority, set SSL_CERT_FILE to that authority's."
+        }
+        Error::Unreachable(_) => {
+            "Is it running? `onelane dev` starts a cluster. --url names another node, and --relay another relay."
+        }
+        Error::Unanswered(_) => "If the node serves TLS, its URL must begin with https://.",
+        Error::Problem(problem) if problem.status == 401 => {
+            "Set ONELANE_TOKEN, or give --token-file."
+        }
+        _ => return None,
+    })
 }
 
 fn is_broken_pipe(error: &anyhow::Error) -> bool {

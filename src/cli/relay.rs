@@ -8,7 +8,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::remote::with_scheme;
 use super::serve::{StopSignals, raise_descriptor_limit, start_logging};
-use crate::config::{self, HostPort, LogFilter, Secret, Size, Span};
+use crate::config::{self, HostPort, LogFilter, LogFormat, Secret, Size, Span};
 use crate::environment::SystemClock;
 use crate::relay::{self, DiskFolder, HttpDialer, RelayConfig};
 use crate::{host, outbound};
@@ -59,6 +59,14 @@ pub struct Relay {
         default_value = "info"
     )]
     log: LogFilter,
+    /// How to write the log
+    #[arg(
+        long,
+        value_name = "FORMAT",
+        env = "ONELANE_LOG_FORMAT",
+        default_value = "text"
+    )]
+    log_format: LogFormat,
 }
 
 fn token(key: &str, file: &Option<PathBuf>) -> Result<Option<Secret>> {
@@ -75,7 +83,7 @@ fn token(key: &str, file: &Option<PathBuf>) -> Result<Option<Secret>> {
 
 impl Relay {
     pub async fn run(self) -> Result<()> {
-        start_logging(self.log.0)?;
+        start_logging(self.log.0, self.log_format)?;
         let parse = |url: &String| {
             outbound::parse_url(&with_scheme(url)).map_err(|cause| anyhow!("--upstream: {cause}"))
         };

@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::Mutex;
@@ -11,15 +11,18 @@ use tracing::Level;
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
-use crate::config::{self, Config, Settings};
+use crate::config::{self, Config, Credentials, LogFormat, Settings};
 use crate::host::Running;
+use crate::node::Core;
 
 pub const SOURCES: &str = "\
 Each flag is also a variable (--job-ttl is ONELANE_JOB_TTL) and a key of the file (job_ttl).
 A flag beats a variable, which beats the file.
 
 ONELANE_SECRET admits a node to the cluster, and ONELANE_TOKEN admits an HTTP client. Each is
-required when its port is not on loopback.";
+required when its port is not on loopback. ONELANE_READ_TOKEN admits a client that only reads.
+Each may have several lines, of which the first is presented and all are accepted. SIGHUP reads
+their files, and the certificate, again.";
 
 /// Enough for many waiting callers, and little enough for commands that close every descriptor.
 const WANTED_DESCRIPTORS: u64 = 65_536;
@@ -38,13 +41,15 @@ pub struct Serve {
 
 impl Serve {
     pub async fn run(self) -> Result<()> {
-        let (settings, file, unknown) = config::gather(self.settings, self.config.as_deref())?;
+        let (settings, file, unknown) =
+            config::gather(self.settings.clone(), self.config.as_deref())?;
         start_logging(
             settings
                 .log
                 .clone()
                 .map(|filter| filter.0)
                 .unwrap_or_default(),
+            settings.log_format.unwrap_or_default(),
         )?;
         for name in unknown {
             tracing::warn!("{name} is not a setting, and is ignored; see onelane serve --help");
@@ -53,14 +58,44 @@ impl Serve {
         raise_descriptor_limit();
         let signals = Mutex::new(StopSignals::new()?);
         let signalled = || async { signals.lock().await.next().await };
+        let (mut hangups, had) = (
+            signal(SignalKind::hangup())?,
+            config.node.credentials.clone(),
+        );
         let node = Running::start(config).await?;
-        let stop = async {
+        let stop = async |core: &Core| {
+            let reloads = async {
+                while hangups.recv().await.is_some() {
+                    match self.reload(core, &had) {
+                        Ok(()) => tracing::info!("reloaded the secrets, tokens and certificate"),
+                        Err(error) => tracing::error!("nothing was reloaded: {error:#}"),
+                    }
+                }
+            };
             tokio::select! {
                 () = signalled() => {}
+                () = reloads => {}
                 () = stdin_closed(), if self.stop_with_stdin => {}
             }
         };
         node.serve_until(stop, signalled()).await
+    }
+
+    fn reload(&self, core: &Core, had: &Credentials) -> Result<()> {
+        let (settings, ..) = config::gather(self.settings.clone(), self.config.as_deref())?;
+        let new = Credentials::read(&settings)?;
+        let kinds = |set: &Credentials| {
+            (
+                set.secret.is_some(),
+                set.tokens.full.is_some(),
+                set.tls.is_some(),
+            )
+        };
+        ensure!(
+            kinds(&new) == kinds(had),
+            "turning the secret, the token or TLS on or off takes a restart"
+        );
+        core.set_credentials(&new)
     }
 }
 
@@ -88,7 +123,7 @@ impl StopSignals {
 }
 
 /// A bare level applies to onelane; libraries speak only of errors unless they are named.
-pub fn start_logging(wanted: Targets) -> Result<()> {
+pub fn start_logging(wanted: Targets, format: LogFormat) -> Result<()> {
     let targets = Targets::new()
         .with_default(Level::ERROR)
         // It calls every missed heartbeat an error. What stops it is reported by the node.
@@ -100,9 +135,12 @@ pub fn start_logging(wanted: Targets) -> Result<()> {
         .with_targets(wanted);
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal())
         .with_target(false)
         .log_internal_errors(false);
+    let lines = match format {
+        LogFormat::Text => lines.with_ansi(io::stderr().is_terminal()).boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
     Ok(tracing_subscriber::registry()
         .with(lines)
         .with(targets)

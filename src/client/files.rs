@@ -33,7 +33,19 @@ impl Client {
         path: &str,
         source: impl AsRef<Path>,
     ) -> Result<File> {
-        let source = source.as_ref().to_owned();
+        self.upload_reporting(session, path, source.as_ref(), |_| {})
+            .await
+    }
+
+    /// Tells `progress` how many bytes have been sent.
+    pub(crate) async fn upload_reporting(
+        &self,
+        session: &str,
+        path: &str,
+        source: &Path,
+        progress: impl Fn(u64) + Clone + Send + Sync + 'static,
+    ) -> Result<File> {
+        let source = source.to_owned();
         let metadata = tokio::fs::metadata(&source).await?;
         if !metadata.is_file() {
             return Err(Error::Invalid(format!(
@@ -45,9 +57,12 @@ impl Client {
         let mut call = call.with_header("content-length", metadata.len());
         call.body = Box::new(move |deadline| {
             let file = tokio::fs::File::from_std(std::fs::File::open(&source)?);
-            let deadline = deadline.clone();
-            let chunks =
-                ReaderStream::with_capacity(file, CHUNK).inspect_ok(move |_| deadline.extend());
+            let (deadline, progress, mut sent) = (deadline.clone(), progress.clone(), 0);
+            let chunks = ReaderStream::with_capacity(file, CHUNK).inspect_ok(move |chunk| {
+                sent += chunk.len() as u64;
+                progress(sent);
+                deadline.extend();
+            });
             Ok(StreamBody::new(chunks.map_ok(Frame::data)).boxed_unsync())
         });
         self.json(&call).await

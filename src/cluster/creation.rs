@@ -53,6 +53,7 @@ impl Wish {
     fn operation(&self, binding: &Binding) -> Operation {
         let mut new = Box::new(self.new.clone());
         new.handler = binding.handler.clone().or(new.handler);
+        new.is_bound = new.name.is_some() || self.key.is_some();
         match self.message.clone() {
             Some(submission) => Operation::Submit {
                 create: Some(new),

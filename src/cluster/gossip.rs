@@ -179,6 +179,7 @@ impl Gossip {
         let mut worth_storing = false;
         for (name, old) in before.iter() {
             if is_outsider(old.profile.instance) && *name != self.peers.name {
+                self.peers.note_change(self.clock.now(), name, "removed");
                 worth_storing = true;
                 continue;
             }
@@ -197,6 +198,7 @@ impl Gossip {
             let changed = old.map_or("down", Member::status) != new.status();
             if changed || (restarted && new.alive) {
                 tracing::info!(address = %new.address, "node {name} is {}", new.status());
+                self.peers.note_change(self.clock.now(), name, new.status());
             }
             worth_storing |= restarted || changed;
         }

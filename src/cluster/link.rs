@@ -59,6 +59,16 @@ impl Link {
         self.connection.close(0u32.into(), reason.as_bytes());
     }
 
+    pub async fn close_when_idle(self) {
+        loop {
+            // Also lets a caller that has just been given this link begin to wait on it.
+            tokio::time::sleep(CHECK_EVERY).await;
+            if self.demand.waiting.load(Ordering::Acquire) == 0 || !self.is_open() {
+                return self.close("replaced");
+            }
+        }
+    }
+
     pub fn waiting(&self) -> Waiting {
         self.demand.waiting.fetch_add(1, Ordering::AcqRel);
         self.demand.began.notify_one();

@@ -41,10 +41,14 @@ impl Listener {
         let address = incoming.remote_address();
         match incoming.await {
             Ok(connection) => {
-                tokio::join!(
-                    self.take_gossip(&connection),
-                    self.take_requests(&connection)
-                );
+                let mut trust = self.router.peers.transport.trust.subscribe();
+                let revoked = async {
+                    while trust.changed().await.is_ok() && trust.borrow().admits(&connection) {}
+                };
+                tokio::select! {
+                    _ = async { tokio::join!(self.take_gossip(&connection), self.take_requests(&connection)) } => {}
+                    () = revoked => connection.close(0u32.into(), b"its secret is no longer accepted"),
+                }
             }
             Err(error) => self.router.peers.transport.complain(address, &error),
         }

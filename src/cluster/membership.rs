@@ -25,6 +25,8 @@ pub struct Profile {
     pub version: String,
     /// The handlers that it takes new sessions for.
     pub handlers: Vec<String>,
+    /// Those of them whose sessions fail over.
+    pub failover_handlers: Vec<String>,
     /// Whether it has stopped taking new sessions.
     pub draining: bool,
     /// The directory that it has a copy of.

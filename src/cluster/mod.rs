@@ -9,6 +9,7 @@
 //! - `peers` calls nodes by name, and `admission` keeps out a node that may not have its own.
 //! - `router` sends a request to its owner, and `stale` to a copy if the owner cannot answer.
 //! - `creation` makes sessions where `placement` says, and `listing` merges every node's.
+//! - `report` is what a node says of its load, for the status page and the metrics.
 
 pub mod admission;
 pub mod channel;
@@ -22,6 +23,7 @@ pub mod listing;
 pub mod membership;
 pub mod peers;
 pub mod placement;
+pub mod report;
 pub mod router;
 pub mod seeds;
 mod stale;

@@ -1,11 +1,14 @@
 //! The other nodes by name: what gossip suspects of them, what is agreed, and how to call them.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::metrics::NodeMetrics;
 use onelane_actors::id::NodeName;
+use onelane_actors::units::Timestamp;
+use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
@@ -22,6 +25,8 @@ pub const JOIN_PATIENCE: Duration = Duration::from_secs(1);
 /// A suspected node is still tried, since gossip may be wrong or behind, but only this long.
 const SUSPECT_PATIENCE: Duration = Duration::from_millis(500);
 
+const REMEMBERED_CHANGES: usize = 50;
+
 pub struct Peers {
     /// This node's name and data directory.
     pub name: NodeName,
@@ -31,6 +36,9 @@ pub struct Peers {
     pub roster: watch::Sender<Arc<Roster>>,
     /// What this node tells gossip about itself.
     pub profile: watch::Sender<Profile>,
+    /// The latest joins and losses that this node has seen, oldest first.
+    pub changes: Mutex<VecDeque<(Timestamp, NodeName, &'static str)>>,
+    pub metrics: NodeMetrics,
 }
 
 impl Peers {
@@ -43,6 +51,14 @@ impl Peers {
         self.membership
             .get(&self.name)
             .expect("a node is a member from its start")
+    }
+
+    pub fn note_change(&self, at: Timestamp, node: &NodeName, status: &'static str) {
+        let mut changes = self.changes.lock();
+        changes.push_back((at, node.clone(), status));
+        if changes.len() > REMEMBERED_CHANGES {
+            changes.pop_front();
+        }
     }
 
     pub fn amend_profile(&self, change: impl FnOnce(&mut Profile)) {

@@ -17,6 +17,7 @@ use tokio_util::sync::CancellationToken;
 use super::admission;
 use super::peers::{JOIN_PATIENCE, Peers};
 use super::placement::Rotation;
+use super::report::Tallies;
 use super::unstoppable::unstoppable;
 use crate::directory::{Directory, Label};
 use crate::error::{Accepted, Code, Error, Result};
@@ -36,6 +37,7 @@ pub struct Router {
     pub rotation: Rotation,
     /// Why the last session that a drain could not move stayed.
     pub drain_obstacle: Mutex<Option<String>>,
+    pub tallies: Tallies,
     /// Cancelled once this node's name has been checked; until then it serves no session.
     pub admitted: CancellationToken,
 }
@@ -213,10 +215,31 @@ impl Router {
         if node == self.name() {
             return self.serve(request).await;
         }
-        self.peers
+        let (metrics, began) = (&self.peers.metrics, Instant::now());
+        let (is_forward, is_write) = (matches!(request, Request::Session(..)), request.is_write());
+        let answer = self
+            .peers
             .send(node, self.peers.instance_of(node), request)
             .boxed()
-            .await
+            .await;
+        if is_forward {
+            let is_unavailable = answer
+                .as_ref()
+                .is_err_and(|error| error.code == Code::OwnerUnavailable);
+            metrics
+                .forwards
+                .with_label_values(&[if is_unavailable {
+                    "unavailable"
+                } else {
+                    "answered"
+                }])
+                .inc();
+            // A read may have been asked to wait.
+            if is_write {
+                metrics.forward_times.observe(began.elapsed().as_secs_f64());
+            }
+        }
+        answer
     }
 
     /// Serves a request here.
@@ -251,6 +274,7 @@ impl Router {
                 .boxed()
                 .await?
                 .into(),
+            Request::Report => self.report().boxed().await.into(),
             Request::Census => self.census().boxed().await?.into(),
         })
     }

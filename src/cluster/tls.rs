@@ -1,7 +1,8 @@
 //! Mutual authentication from the cluster secret alone.
 //!
 //! Every node derives the same Ed25519 certificate authority from the secret, and signs itself a
-//! certificate with it. Each side of a connection accepts only that authority.
+//! certificate with it. Each side of a connection accepts only that authority, or
+//! while the secret is being rotated, those of the other secrets too.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,8 +14,9 @@ use quinn::{ConnectionError, IdleTimeout};
 use quinn_proto::HashedConnectionIdGenerator;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use ring::{hkdf, hmac};
-use rustls::pki_types::{PrivateKeyDer, PrivatePkcs8KeyDer};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
 use rustls::server::WebPkiClientVerifier;
+use rustls::server::danger::ClientCertVerifier;
 
 use crate::config::Secret;
 use crate::protocol::ALPN;
@@ -33,40 +35,58 @@ pub struct QuicSettings {
     pub endpoint: quinn::EndpointConfig,
     pub server: quinn::ServerConfig,
     pub client: quinn::ClientConfig,
+    pub verifier: Arc<dyn ClientCertVerifier>,
+    /// Changes with the secret that this node presents.
+    pub certificate: CertificateDer<'static>,
 }
 
-/// Without a secret, which only loopback allows, all nodes share the empty one.
-pub fn settings(secret: Option<&Secret>, name: &NodeName) -> Result<QuicSettings> {
-    let secret = secret.map_or("", Secret::expose).as_bytes();
-    let root = hkdf::Salt::new(hkdf::HKDF_SHA256, b"onelane cluster secret").extract(secret);
-    let derive = |purpose: &str, node: &str| {
-        let (info, mut key) = ([purpose.as_bytes(), b":", node.as_bytes()], [0; 32]);
-        let filled = root.expand(&info, hkdf::HKDF_SHA256);
-        filled
-            .and_then(|okm| okm.fill(&mut key))
-            .expect("32 bytes is SHA-256's length");
-        key
-    };
+fn derive_from(secret: &str, purpose: &str, node: &str) -> [u8; 32] {
+    let root =
+        hkdf::Salt::new(hkdf::HKDF_SHA256, b"onelane cluster secret").extract(secret.as_bytes());
+    let (info, mut key) = ([purpose.as_bytes(), b":", node.as_bytes()], [0; 32]);
+    let filled = root.expand(&info, hkdf::HKDF_SHA256);
+    filled
+        .and_then(|okm| okm.fill(&mut key))
+        .expect("32 bytes is SHA-256's length");
+    key
+}
 
+fn authority(secret: &str) -> Result<CertifiedIssuer<'static, KeyPair>> {
     let mut authority = CertificateParams::default();
     authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     authority
         .distinguished_name
         .push(DnType::CommonName, "onelane cluster");
-    let authority = CertifiedIssuer::self_signed(authority, key_pair(derive("authority", ""))?)?;
+    Ok(CertifiedIssuer::self_signed(
+        authority,
+        key_pair(derive_from(secret, "authority", ""))?,
+    )?)
+}
+
+/// Without a secret, which only loopback allows, all nodes share the empty one.
+pub fn settings(secret: Option<&Secret>, name: &NodeName) -> Result<QuicSettings> {
+    let secrets = secret.map_or(vec![""], |secret| secret.accepted().collect());
+    let derive = |purpose, node| derive_from(secrets[0], purpose, node);
     let key = key_pair(derive("node", name.as_str()))?;
     let certificate = CertificateParams::new([SERVER_NAME.to_owned()])?;
-    let chain = vec![certificate.signed_by(&key, &authority)?.der().clone()];
+    let certificate = certificate
+        .signed_by(&key, &*authority(secrets[0])?)?
+        .der()
+        .clone();
+    let chain = vec![certificate.clone()];
     let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
     let mut roots = rustls::RootCertStore::empty();
-    roots.add(authority.der().clone())?;
+    for secret in &secrets {
+        roots.add(authority(secret)?.der().clone())?;
+    }
     let roots = Arc::new(roots);
 
     let provider = crate::outbound::crypto();
-    let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
+    let verifier =
+        WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build()?;
     let mut server = rustls::ServerConfig::builder_with_provider(provider.clone())
         .with_protocol_versions(&[&rustls::version::TLS13])?
-        .with_client_cert_verifier(verifier.build()?)
+        .with_client_cert_verifier(verifier.clone())
         .with_single_cert(chain.clone(), key.clone_key())?;
     server.alpn_protocols = vec![ALPN.to_vec()];
     server.send_tls13_tickets = 0;
@@ -93,6 +113,8 @@ pub fn settings(secret: Option<&Secret>, name: &NodeName) -> Result<QuicSettings
         endpoint,
         server,
         client,
+        verifier,
+        certificate,
     })
 }
 

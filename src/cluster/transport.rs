@@ -9,17 +9,19 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, Shared};
+use futures_util::future::{BoxFuture, OptionFuture, Shared};
 use onelane_actors::id::NodeName;
 use parking_lot::Mutex;
 use quinn::{AsyncUdpSocket, ConnectionError, Endpoint};
-use tokio::sync::Semaphore;
+use rustls::pki_types::{CertificateDer, UnixTime};
+use rustls::server::danger::ClientCertVerifier;
+use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::channel::Channel;
 use super::frames::{self, Broken};
 use super::link::Link;
-use super::tls;
+use super::tls::{self, QuicSettings};
 use crate::config::Secret;
 use crate::error::{Accepted, Error, Result};
 use crate::protocol::{Presence, Request, Response};
@@ -69,9 +71,35 @@ pub enum CallFailure {
     Unanswered,
 }
 
+/// What follows from the secrets, and changes with them.
+pub(super) struct Trust {
+    client: quinn::ClientConfig,
+    certificate: CertificateDer<'static>,
+    verifier: Arc<dyn ClientCertVerifier>,
+}
+
+impl Trust {
+    /// Whether the peer of an open connection would be let in now.
+    pub fn admits(&self, connection: &quinn::Connection) -> bool {
+        let chain = connection
+            .peer_identity()
+            .and_then(|chain| chain.downcast::<Vec<CertificateDer<'static>>>().ok());
+        let is_valid = |first| {
+            self.verifier
+                .verify_client_cert(first, &[], UnixTime::now())
+                .is_ok()
+        };
+        chain
+            .as_ref()
+            .and_then(|chain| chain.first())
+            .is_some_and(is_valid)
+    }
+}
+
 pub struct Transport {
     name: NodeName,
     pub(super) endpoint: Endpoint,
+    pub(super) trust: watch::Sender<Trust>,
     peers: Mutex<BTreeMap<SocketAddr, Peer>>,
     complaints: Arc<Complaints>,
 }
@@ -82,13 +110,25 @@ impl Transport {
         secret: Option<&Secret>,
         name: &NodeName,
     ) -> anyhow::Result<Self> {
-        let settings = tls::settings(secret, name)?;
-        let runtime = Arc::new(quinn::TokioRuntime);
-        let server = Some(settings.server);
-        let mut endpoint =
-            Endpoint::new_with_abstract_socket(settings.endpoint, server, socket, runtime)?;
-        endpoint.set_default_client_config(settings.client);
+        let QuicSettings {
+            endpoint,
+            server,
+            client,
+            verifier,
+            certificate,
+        } = tls::settings(secret, name)?;
+        let endpoint = Endpoint::new_with_abstract_socket(
+            endpoint,
+            Some(server),
+            socket,
+            Arc::new(quinn::TokioRuntime),
+        )?;
         Ok(Self {
+            trust: watch::Sender::new(Trust {
+                client,
+                certificate,
+                verifier,
+            }),
             name: name.clone(),
             endpoint,
             peers: Mutex::default(),
@@ -96,12 +136,47 @@ impl Transport {
         })
     }
 
+    /// Takes up other secrets. Connections that were made with one that this node no longer
+    /// presents are replaced, and closed once nothing waits on them.
+    pub fn set_secret(&self, secret: Option<&Secret>) -> anyhow::Result<()> {
+        let QuicSettings {
+            server,
+            client,
+            verifier,
+            certificate,
+            ..
+        } = tls::settings(secret, &self.name)?;
+        self.endpoint.set_server_config(Some(server));
+        let before = self.trust.send_replace(Trust {
+            client,
+            certificate: certificate.clone(),
+            verifier,
+        });
+        let mut peers = self.peers.lock();
+        let is_outdated = |_: &_, peer: &mut Peer| {
+            let link = peer.dial.peek().and_then(Option::as_ref);
+            before.certificate != certificate
+                || link.is_some_and(|link| !self.trust.borrow().admits(&link.connection))
+        };
+        for (_, peer) in peers.extract_if(.., is_outdated) {
+            tokio::spawn(
+                peer.dial
+                    .then(|link| OptionFuture::from(link.map(Link::close_when_idle))),
+            );
+        }
+        Ok(())
+    }
+
     /// The connection to `address`, or the handshake that all its users share.
     fn peer(&self, address: SocketAddr) -> (Dial, Arc<Semaphore>) {
         let mut peers = self.peers.lock();
         if !peers.get(&address).is_some_and(Peer::is_usable) {
             peers.retain(|_, peer| peer.is_usable());
-            let connecting = self.endpoint.connect(address, tls::SERVER_NAME);
+            let connecting = self.endpoint.connect_with(
+                self.trust.borrow().client.clone(),
+                address,
+                tls::SERVER_NAME,
+            );
             let complaints = self.complaints.clone();
             let handshake = async move {
                 let connection = timeout(DIAL_TIMEOUT, connecting.ok()?).await.ok()?;

@@ -1,5 +1,6 @@
 //! From flags, variables and a TOML file to a checked configuration.
 
+mod credentials;
 mod handlers;
 mod settings;
 mod sources;
@@ -13,10 +14,11 @@ use anyhow::{Context, Result, bail};
 use onelane_actors::id::NodeName;
 use onelane_actors::policy;
 
+pub use self::credentials::{Credentials, Tokens};
 pub use self::handlers::{HandlerPlan, check_name as check_handler_name};
 pub use self::settings::{Settings, word};
 pub use self::sources::{File, decode_text, gather, read_secret};
-pub use self::values::{HostPort, LogFilter, Secret, Size, Span};
+pub use self::values::{HostPort, LogFilter, LogFormat, Secret, Size, Span};
 use crate::error::Error;
 use crate::store::EngineKind;
 
@@ -36,10 +38,10 @@ pub struct NodeConfig {
     pub seeds: Vec<String>,
     /// How many nodes hold each of its sessions, itself included.
     pub copies: usize,
-    /// Admits nodes to the cluster.
-    pub secret: Option<Secret>,
-    /// Admits HTTP clients.
-    pub token: Option<Secret>,
+    /// What admits nodes and clients.
+    pub credentials: Credentials,
+    /// The most HTTP connections at once, if not half the limit on open files.
+    pub max_connections: Option<usize>,
     /// How long running attempts may go on once a shutdown has begun.
     pub shutdown_grace: Duration,
     /// Sizes and lifetimes.
@@ -54,8 +56,8 @@ impl NodeConfig {
             advertise: None,
             seeds: Vec::new(),
             copies: 3,
-            secret: None,
-            token: None,
+            credentials: Credentials::default(),
+            max_connections: None,
             shutdown_grace: Duration::from_secs(10),
             limits: Limits {
                 message: 32 << 20,
@@ -124,8 +126,8 @@ impl Config {
             .flatten()
             .map(|s| s.0.clone())
             .collect();
-        node.secret = secret(&settings.secret, &settings.secret_file, "secret")?;
-        node.token = secret(&settings.token, &settings.token_file, "token")?;
+        node.credentials = Credentials::read(settings)?;
+        node.max_connections = settings.max_connections.map(Into::into);
         node.shutdown_grace = settings.shutdown_grace.map_or(node.shutdown_grace, |s| s.0);
         set_limits(&mut node.limits, settings);
         if settings.exec.is_some() && settings.webhook.is_some() {
@@ -133,8 +135,8 @@ impl Config {
         }
         let http = listen_address(settings.http.as_ref(), DEFAULT_HTTP, "http")?;
         let peer = listen_address(settings.peer.as_ref(), DEFAULT_PEER, "peer")?;
-        guard(http, &node.token, "http", "TOKEN")?;
-        guard(peer, &node.secret, "peer", "SECRET")?;
+        guard(http, &node.credentials.tokens.full, "http", "TOKEN")?;
+        guard(peer, &node.credentials.secret, "peer", "SECRET")?;
         if node.advertise.is_none() && peer.ip().is_unspecified() {
             node.advertise = Some(guess_advertise(peer, &node.seeds)?);
         }
@@ -209,7 +211,7 @@ pub fn guard(address: SocketAddr, secret: &Option<Secret>, flag: &str, name: &st
             "--{flag} {address} is open to other machines, so ONELANE_{name} must be set, to the \
              same value on every node. Make one with:\n\n    export ONELANE_{name}=$(openssl rand -hex 32)"
         ),
-        Some(secret) if secret.expose().len() < SHORT_SECRET => {
+        Some(secret) if secret.accepted().any(|line| line.len() < SHORT_SECRET) => {
             tracing::warn!("ONELANE_{name} is short enough to guess; use `openssl rand -hex 32`");
         }
         Some(_) => {}

@@ -12,7 +12,8 @@ use serde::de::value::{Error as WordError, StrDeserializer};
 use toml::Spanned;
 
 use super::values::{
-    BodySize, Exec, HostPort, LogFilter, PositiveSpan, Secret, Size, Span, Url, one_or_many,
+    BodySize, Exec, HostPort, LogFilter, LogFormat, PositiveSpan, Secret, Size, Span, Url,
+    one_or_many,
 };
 use crate::handlers::webhook::Format;
 use crate::store::EngineKind;
@@ -49,6 +50,8 @@ macro_rules! settings {
             #[arg(skip)]
             pub token: Option<Secret>,
             #[arg(skip)]
+            pub read_token: Option<Secret>,
+            #[arg(skip)]
             pub handlers: BTreeMap<String, Spanned<HandlerTable>>,
         }
 
@@ -75,6 +78,9 @@ macro_rules! settings {
                 if self.token.is_some() || self.token_file.is_some() {
                     (lower.token, lower.token_file) = (None, None);
                 }
+                if self.read_token.is_some() || self.read_token_file.is_some() {
+                    (lower.read_token, lower.read_token_file) = (None, None);
+                }
                 lower.handlers.extend(self.handlers);
                 Self {
                     $($node: self.$node.or(lower.$node),)*
@@ -84,6 +90,7 @@ macro_rules! settings {
                     webhook: self.webhook.or(lower.webhook),
                     secret: self.secret.or(lower.secret),
                     token: self.token.or(lower.token),
+                    read_token: self.read_token.or(lower.read_token),
                     handlers: lower.handlers,
                 }
             }
@@ -139,12 +146,27 @@ settings! {
         /// A file that holds the HTTP token, in place of ONELANE_TOKEN
         #[arg(long, value_name = "FILE")]
         token_file: PathBuf,
+        /// A file that holds a token for reading only, in place of ONELANE_READ_TOKEN
+        #[arg(long, value_name = "FILE")]
+        read_token_file: PathBuf,
+        /// Serve HTTPS with this PEM certificate chain
+        #[arg(long, value_name = "FILE")]
+        tls_cert: PathBuf,
+        /// The certificate's PEM private key
+        #[arg(long, value_name = "FILE")]
+        tls_key: PathBuf,
         /// How long running attempts may go on after SIGTERM [default: 10s]
         #[arg(long, value_name = "DURATION")]
         shutdown_grace: Span,
         /// What to log: a level, or a list such as info,onelane=debug [default: info]
         #[arg(long, value_name = "FILTER")]
         log: LogFilter,
+        /// How to write the log [default: text]
+        #[arg(long, value_name = "FORMAT")]
+        log_format: LogFormat,
+        /// The most HTTP connections at once [default: half the limit on open files]
+        #[arg(long, value_name = "N", help_heading = "Limits")]
+        max_connections: NonZeroUsize,
         /// How long a finished job is kept [default: 30m]
         #[arg(long, value_name = "DURATION", help_heading = "Limits")]
         job_ttl: PositiveSpan,

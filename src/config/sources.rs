@@ -108,6 +108,7 @@ fn from_variables(
         ("EXEC", "WEBHOOK"),
         ("SECRET", "SECRET_FILE"),
         ("TOKEN", "TOKEN_FILE"),
+        ("READ_TOKEN", "READ_TOKEN_FILE"),
     ] {
         if variables.contains_key(one) && variables.contains_key(other) {
             bail!("set only one of {PREFIX}{one} and {PREFIX}{other}");
@@ -121,6 +122,8 @@ fn from_variables(
             layer.secret = Some(value.parse().map_err(invalid)?);
         } else if name == "TOKEN" {
             layer.token = Some(value.parse().map_err(invalid)?);
+        } else if name == "READ_TOKEN" {
+            layer.read_token = Some(value.parse().map_err(invalid)?);
         } else if parser
             .get_arguments()
             .any(|arg| arg.get_long() == Some(&flag))

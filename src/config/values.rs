@@ -65,6 +65,14 @@ impl<'de> Visitor<'de> for Words {
     }
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
 /// What to log: a level, or a list of levels and `target=level`.
 #[derive(Clone, Debug)]
 pub struct LogFilter(pub Targets);
@@ -85,7 +93,8 @@ impl FromStr for LogFilter {
 }
 
 /// A length of time, such as `500ms`, `30s`, `1h 30m` or `7d`. A bare number is seconds.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, schemars::JsonSchema)]
+#[schemars(inline, with = "String", example = &"30s")]
 pub struct Span(pub Duration);
 
 impl FromStr for Span {
@@ -267,11 +276,17 @@ impl<'de> Deserialize<'de> for Exec {
 
 /// Text that must not reach a log.
 #[derive(Clone)]
-pub struct Secret(String);
+pub struct Secret(Vec<String>);
 
 impl Secret {
+    /// The first line, which is the one to present.
     pub(crate) fn expose(&self) -> &str {
-        &self.0
+        &self.0[0]
+    }
+
+    /// Every line. The others are accepted from callers and peers, which lets a secret be rotated.
+    pub(crate) fn accepted(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(String::as_str)
     }
 }
 
@@ -279,10 +294,18 @@ impl FromStr for Secret {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        match text.trim() {
-            "" => Err("it is empty".to_owned()),
-            text if text.contains(char::is_control) => Err("it must be one line".to_owned()),
-            text => Ok(Self(text.to_owned())),
+        let lines = Vec::from_iter(
+            text.lines()
+                .map(str::trim)
+                .filter(|line| !line.is_empty())
+                .map(str::to_owned),
+        );
+        match &lines[..] {
+            [] => Err("it is empty".to_owned()),
+            lines if lines.concat().contains(char::is_control) => {
+                Err("it contains a control character".to_owned())
+            }
+            _ => Ok(Self(lines)),
         }
     }
 }

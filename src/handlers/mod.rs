@@ -9,11 +9,12 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use onelane_actors::handler::{Attempt, HandlerError, Reply};
 use onelane_actors::id::NodeName;
-use onelane_actors::policy::Policy;
+use onelane_actors::policy::{OnOwnerLoss, Policy};
 use onelane_actors::runtime::Runner;
 use tokio_util::sync::CancellationToken;
 
 use crate::error::{Code, Error, Result};
+use crate::metrics::NodeMetrics;
 
 /// The handler that is used when none is named.
 pub const DEFAULT_HANDLER: &str = "default";
@@ -35,11 +36,17 @@ impl Handlers {
     }
 
     /// Echo is always among them, for the sessions made before a real handler was configured.
-    pub(crate) fn into_runners(mut self) -> BTreeMap<String, (Arc<dyn Runner>, Policy)> {
+    pub(crate) fn into_runners(
+        mut self,
+        metrics: &NodeMetrics,
+    ) -> BTreeMap<String, (Arc<dyn Runner>, Policy)> {
         if !self.0.contains_key(ECHO_HANDLER) {
             self.insert(ECHO_HANDLER, Echo, Policy::default());
         }
         self.0
+            .into_iter()
+            .map(|(name, (runner, policy))| (name, (metrics.timed(runner), policy)))
+            .collect()
     }
 }
 
@@ -60,6 +67,11 @@ impl Catalog {
 
     pub fn names(&self) -> impl Iterator<Item = &str> {
         self.0.keys().map(String::as_str)
+    }
+
+    pub fn failover_names(&self) -> impl Iterator<Item = &str> {
+        let fails_over = |name: &&str| self.0[*name].on_owner_loss == OnOwnerLoss::Failover;
+        self.names().filter(fails_over)
     }
 
     /// The handler called `name`. Without a name: `default`, or the sole one.

@@ -45,7 +45,7 @@ impl Router {
                     || !roster.is_free(node)
                     || (self.peers.is_up(node) && silence < GIVE_UP_AFTER)
                     || self
-                        .turn_for(node)
+                        .turn_for(node, true)
                         .is_none_or(|turn| silence < SUSPECT_AFTER + turn)
                     || had_none
                         .get(node)
@@ -57,7 +57,7 @@ impl Router {
                     had_none.insert(node.clone(), Instant::now());
                 } else if self.is_lost(node, enrolment, silence).await {
                     let heir = self
-                        .heirs_of(node)
+                        .heirs_of(node, true)
                         .into_iter()
                         .next()
                         .unwrap_or(self.name().clone());
@@ -73,9 +73,9 @@ impl Router {
     }
 
     /// How long this node leaves to better heirs of `node`. `None` if it can be no heir.
-    fn turn_for(&self, node: &NodeName) -> Option<Duration> {
+    fn turn_for(&self, node: &NodeName, is_failover: bool) -> Option<Duration> {
         let rank = self
-            .heirs_of(node)
+            .heirs_of(node, is_failover)
             .iter()
             .position(|heir| heir == self.name())?;
         Some(PRECEDENCE * rank as u32)
@@ -167,6 +167,10 @@ impl Router {
             estate: stamp,
             heir: self.name().clone(),
         };
-        Some((reassign, self.turn_for(node).filter(|_| is_orphaned)?))
+        Some((
+            reassign,
+            self.turn_for(node, estate.is_failover_only())
+                .filter(|_| is_orphaned)?,
+        ))
     }
 }

@@ -77,7 +77,7 @@ impl Router {
             .get(node)
             .map(|member| member.profile.instance);
         let instance = self.peers.instance_of(node).or(seen);
-        let heir = self.heirs_of(node).into_iter().next();
+        let heir = self.heirs_of(node, false).into_iter().next();
         let (Some(instance), Some(heir)) = (instance, heir) else {
             return Err(conflict(format!(
                 "No other node is up to take the place of {node}."
@@ -99,9 +99,9 @@ impl Router {
         }
     }
 
-    /// The nodes that could take over from `node`, the best first: one that has its handlers and
-    /// takes sessions, and among those a follower, which has the logs already.
-    pub(super) fn heirs_of(&self, node: &NodeName) -> Vec<NodeName> {
+    /// The nodes that could take over from `node`, the best first: one that lacks the fewest of the
+    /// handlers concerned, then one that takes sessions, then a follower, which has the logs already.
+    pub(super) fn heirs_of(&self, node: &NodeName, is_failover: bool) -> Vec<NodeName> {
         let roster = self.peers.roster();
         let profile = self
             .peers
@@ -119,13 +119,27 @@ impl Router {
             .nodes
             .keys()
             .filter(|name| *name != node && roster.is_free(name) && self.peers.is_up(name));
-        let mut heirs = Vec::from_iter(could.cloned());
+        let handlers = if is_failover {
+            &profile.failover_handlers
+        } else {
+            &profile.handlers
+        };
+        let lacks = |name: &NodeName| {
+            let member = self.peers.membership.get(name);
+            let runs = |handler: &str| {
+                member
+                    .as_ref()
+                    .is_some_and(|member| member.profile.can_run(handler))
+            };
+            handlers.iter().filter(|handler| !runs(handler)).count()
+        };
+        // Sessions are better off waiting for their owner than on a node that can run none of them.
+        let is_of_use = |name: &&NodeName| !is_failover || lacks(name) < handlers.len().max(1);
+        let mut heirs = Vec::from_iter(could.filter(is_of_use).cloned());
         heirs.sort_by_cached_key(|name| {
-            let is_fit = self
-                .peers
-                .takes(name, profile.handlers.iter().map(String::as_str));
             (
-                !is_fit,
+                lacks(name),
+                self.peers.status(name) != "up",
                 !followers.is_some_and(|followers| followers.contains(name)),
                 name < node,
             )

@@ -6,6 +6,7 @@ use axum::body::{Body, HttpBody};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Deserialize;
+use tokio::time::Instant;
 
 use crate::budget::{Budget, Reservation, SMALL_BODY};
 use crate::error::{Code, Error, Result};
@@ -13,6 +14,9 @@ use crate::protocol::ByteStream;
 
 /// The longest a client may send nothing in the middle of a body.
 const STALL: Duration = Duration::from_secs(30);
+
+/// The fewest bytes a second, after that long, of a body that is read into memory.
+const MIN_RATE: usize = 16 << 10;
 
 pub fn chunks(body: Body) -> ByteStream {
     stream::try_unfold(body.into_data_stream(), |mut body| async {
@@ -44,7 +48,13 @@ pub async fn read(
     let mut reservation = budget.reserve(declared.unwrap_or(0)).await?;
     let mut all = Vec::with_capacity(declared.unwrap_or(0) as usize);
     let mut chunks = chunks(body);
+    let began = Instant::now();
     while let Some(chunk) = chunks.try_next().await? {
+        if began.elapsed() > STALL + Duration::from_secs((all.len() / MIN_RATE) as u64) {
+            let detail =
+                "The body is coming too slowly to keep memory aside for. Nothing was stored.";
+            return Err(Error::new(Code::RequestTimeout, detail));
+        }
         let (before, after) = (all.len() as u64, (all.len() + chunk.len()) as u64);
         if after > limit {
             return Err(too_large());

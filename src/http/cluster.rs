@@ -7,16 +7,22 @@ use axum::response::{IntoResponse, Response};
 use onelane_actors::id::{Kind, NodeName};
 use onelane_actors::records::Status;
 use onelane_actors::units::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 use uuid::fmt::Simple;
 
 use super::extract::{self, Query};
-use super::render::{self, ItemObject, Text};
+use super::render::{self, Text};
 use super::{Api, KEY_TTL_HEADER, State};
 use crate::config::Span;
 use crate::error::{Code, Error, Result};
 use crate::protocol::Listing;
+
+#[derive(Serialize, JsonSchema)]
+pub struct Healthy<'a> {
+    status: &'static str,
+    node: &'a NodeName,
+}
 
 pub async fn health(api: State) -> Result<Response> {
     let node = api.router.name();
@@ -27,7 +33,7 @@ pub async fn health(api: State) -> Result<Response> {
             ..Error::new(Code::Unhealthy, detail)
         });
     }
-    let response = render::json(StatusCode::OK, &json!({"status": "ok", "node": node}));
+    let response = render::json(StatusCode::OK, &Healthy { status: "ok", node });
     let ttl = api.router.service.limits.session.idempotency_ttl;
     Ok(render::with_header(
         response,
@@ -45,12 +51,14 @@ pub async fn backup(api: State) -> Result<Response> {
     Ok((headers, Body::from_stream(api.router.backup()?)).into_response())
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct JobsQuery {
     limit: Option<usize>,
     cursor: Option<String>,
     status: Option<Status>,
+    /// An RFC 3339 time, or how long ago, such as `10m`.
     since: Option<String>,
+    handler: Option<String>,
 }
 
 pub async fn jobs(api: State, Query(query): Query<JobsQuery>) -> Result<Response> {
@@ -73,6 +81,9 @@ fn job_listing(api: &Api, query: JobsQuery) -> Result<Listing> {
         before: extract::cursor(query.cursor.as_deref())?,
         limit: extract::page_limit(query.limit)?,
         status: query.status,
+        search: None,
+        handler: query.handler,
+        busy: None,
         copies_of: Default::default(),
         since: query
             .since
@@ -100,15 +111,17 @@ fn parse_since(text: &str, now: Timestamp) -> Result<Timestamp> {
     }
 }
 
-#[derive(Serialize)]
-struct List<'a> {
-    items: Vec<ItemObject<'a>>,
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "{T}ClusterPage")]
+pub struct List<'a, T> {
+    items: Vec<T>,
     next: Option<Text<Simple>>,
     nodes: Vec<NodeRow<'a>>,
 }
 
-#[derive(Serialize)]
-struct NodeRow<'a> {
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "NodeReach")]
+pub struct NodeRow<'a> {
     name: &'a NodeName,
     reachable: bool,
     /// Only in a list of jobs; null for a node that did not answer.
@@ -125,7 +138,7 @@ pub(super) async fn list(api: &Api, listing: Listing, only: Option<&str>) -> Res
         job_count: of_jobs.then_some(node.count),
     });
     let list = List {
-        items: found.page.items.iter().map(render::item).collect(),
+        items: Vec::from_iter(found.page.items.iter().map(render::item)),
         next: found.page.next.map(|uuid| Text(uuid.simple())),
         nodes: nodes.collect(),
     };

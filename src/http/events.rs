@@ -14,6 +14,7 @@ use futures_util::{StreamExt, stream};
 use onelane_actors::id::NodeName;
 use onelane_actors::log::{Arrival, ErrorCode};
 use onelane_actors::units::{Epoch, Seq};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::State;
@@ -24,7 +25,7 @@ use crate::protocol::{EventPage, Happening, Operation, SessionEvent};
 
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct EventsQuery {
     seq: Option<u64>,
     /// Stands in for `Last-Event-ID`, which a browser cannot set on its first request.

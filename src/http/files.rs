@@ -6,8 +6,8 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
-use serde::Deserialize;
-use serde_json::{Value, json};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
 use super::extract::{self, Query, Target};
 use super::form::Form;
@@ -21,11 +21,28 @@ use crate::workspace::FilePath;
 
 const MAX_LISTED: usize = 10_000;
 
-fn describe(file: &FileInfo) -> Value {
-    json!({"path": file.path, "size": file.size, "modified_at": Time(file.modified_at)})
+#[derive(Serialize, JsonSchema)]
+pub struct File {
+    path: String,
+    size: u64,
+    modified_at: Time,
 }
 
-#[derive(Deserialize)]
+#[derive(Serialize, JsonSchema)]
+pub struct FilePage {
+    items: Vec<File>,
+    next: Option<String>,
+}
+
+fn describe(file: &FileInfo) -> File {
+    File {
+        path: file.path.clone(),
+        size: file.size,
+        modified_at: Time(file.modified_at),
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
 pub struct ListQuery {
     limit: Option<usize>,
     cursor: Option<String>,
@@ -40,7 +57,10 @@ pub async fn list(api: State, target: Target, Query(query): Query<ListQuery>) ->
     let items = Vec::from_iter(page.items.iter().map(describe));
     Ok(render::json(
         StatusCode::OK,
-        &json!({"items": items, "next": page.next}),
+        &FilePage {
+            items,
+            next: page.next,
+        },
     ))
 }
 
@@ -59,7 +79,7 @@ async fn destination(
     Ok(Address::Id(session.head.id))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct UploadQuery {
     handler: Option<String>,
 }
@@ -115,7 +135,10 @@ pub async fn upload_form(
             "No part of the form has a file name. Try curl -F file=@NAME.",
         ));
     }
-    Ok(render::json(StatusCode::CREATED, &json!({"items": items})))
+    Ok(render::json(
+        StatusCode::CREATED,
+        &FilePage { items, next: None },
+    ))
 }
 
 pub async fn download(

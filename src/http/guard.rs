@@ -6,53 +6,75 @@
 
 use std::net::IpAddr;
 
-use hyper::Request;
 use hyper::header::{AUTHORIZATION, HOST, HeaderMap, ORIGIN};
 use hyper::http::uri::Authority;
+use hyper::{Method, Request};
 use subtle::ConstantTimeEq;
 
-use crate::config::Secret;
+use super::page;
+use crate::config::{Secret, Tokens};
 use crate::error::{Code, Error, Result};
 
+#[derive(Default)]
 pub struct Guard {
-    token: Option<Secret>,
+    pub tokens: Tokens,
+    pub is_https: bool,
 }
 
 impl Guard {
-    pub fn new(token: Option<Secret>) -> Self {
-        Self { token }
-    }
-
     pub fn check<B>(&self, request: &Request<B>) -> Result<()> {
-        match &self.token {
-            Some(_) if request.uri().path() == "/health" => Ok(()),
-            Some(token) => check_token(request.headers(), token),
-            None => check_local(request.headers()),
+        let (path, headers) = (request.uri().path(), request.headers());
+        let Some(full) = &self.tokens.full else {
+            return check_local(headers, self.is_https);
+        };
+        let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
+        if is_read && (path == "/health" || page::has(path)) {
+            return Ok(());
+        }
+        let unauthorized = |detail| Err(Error::new(Code::Unauthorized, detail));
+        let Some(given) = bearer(headers) else {
+            return unauthorized(
+                "Send the node's ONELANE_TOKEN as \"Authorization: Bearer <token>\".",
+            );
+        };
+        let is = |token: &Secret| {
+            token
+                .accepted()
+                .any(|token| given.ct_eq(token.as_bytes()).into())
+        };
+        if is(full) {
+            Ok(())
+        } else if !self.tokens.read.as_ref().is_some_and(is) {
+            unauthorized("The token is not this node's ONELANE_TOKEN.")
+        } else if is_read && path != "/admin/backup" {
+            Ok(())
+        } else {
+            Err(Error::new(
+                Code::ReadOnly,
+                "This token may only read. Use the node's ONELANE_TOKEN.",
+            ))
         }
     }
 }
 
-fn check_token(headers: &HeaderMap, token: &Secret) -> Result<()> {
-    let value = headers.get(AUTHORIZATION).map(|value| value.as_bytes());
-    let detail = match value.and_then(|value| value.split_at_checked("bearer ".len())) {
-        Some((scheme, given)) if scheme.eq_ignore_ascii_case(b"bearer ") => {
-            if given.trim_ascii().ct_eq(token.expose().as_bytes()).into() {
-                return Ok(());
-            }
-            "The token is not this node's ONELANE_TOKEN."
-        }
-        _ => "Send the node's ONELANE_TOKEN as \"Authorization: Bearer <token>\".",
-    };
-    Err(Error::new(Code::Unauthorized, detail))
+fn bearer(headers: &HeaderMap) -> Option<&[u8]> {
+    let (scheme, token) = headers
+        .get(AUTHORIZATION)?
+        .as_bytes()
+        .split_at_checked("bearer ".len())?;
+    scheme
+        .eq_ignore_ascii_case(b"bearer ")
+        .then(|| token.trim_ascii())
 }
 
-fn check_local(headers: &HeaderMap) -> Result<()> {
+fn check_local(headers: &HeaderMap, is_https: bool) -> Result<()> {
     let host = headers.get(HOST).map(|value| value.as_bytes());
+    let scheme = if is_https { "https://" } else { "http://" };
     // Only programs leave the header out, never browsers.
     let cause = if host.is_some_and(|host| !is_loopback(host)) {
         "The Host header is not localhost or a loopback address."
     } else if let Some(origin) = headers.get(ORIGIN)
-        && (host.is_none() || origin.as_bytes().strip_prefix(b"http://") != host)
+        && (host.is_none() || origin.as_bytes().strip_prefix(scheme.as_bytes()) != host)
     {
         "The request comes from a web page of another origin."
     } else {

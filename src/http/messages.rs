@@ -11,6 +11,7 @@ use onelane_actors::log::{Digest, RequestKey};
 use onelane_actors::machine::OnBusy;
 use onelane_actors::records::Status;
 use onelane_actors::units::Seq;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
@@ -24,7 +25,7 @@ use crate::config::Span;
 use crate::error::Result;
 use crate::protocol::{Content, MessageView, NewSession, Operation, Page, Submitted};
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct SubmitQuery {
     wait: Option<Span>,
     handler: Option<String>,
@@ -32,7 +33,7 @@ pub struct SubmitQuery {
     on_busy: OnBusy,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct WaitQuery {
     pub wait: Option<Span>,
 }
@@ -176,15 +177,15 @@ pub async fn cancel(api: State, Target { session, seq, .. }: Target) -> Result<R
     Ok(render::json(status, &render::message(&view)))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct ListQuery {
     limit: Option<usize>,
     cursor: Option<String>,
     status: Option<Status>,
 }
 
-#[derive(Serialize)]
-struct MessageList<'a> {
+#[derive(Serialize, JsonSchema)]
+pub struct MessageList<'a> {
     items: Vec<MessageObject<'a>>,
     next: Option<Text<Seq>>,
     stale: bool,

@@ -1,14 +1,17 @@
 //! The routes of the cluster's members: listing, draining and removing them.
 
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::time::Duration;
 
+use crate::cluster::report::NodeReport;
 use axum::extract::{FromRequestParts, RawPathParams};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use onelane_actors::id::NodeName;
-use serde::Deserialize;
-use serde_json::json;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
 use super::extract::{self, Query};
 use super::messages::WaitQuery;
@@ -40,39 +43,136 @@ fn in_path(mut error: Error) -> Error {
     error
 }
 
-pub async fn list(api: State) -> Response {
-    let (peers, roles) = (&api.router.peers, api.router.directory.roles());
-    let roster = peers.roster();
-    let rows = peers.names().into_iter().map(|name| {
-        let member = peers.membership.get(&name);
-        let (member, enrolment) = (member.as_ref(), roster.nodes.get(&name));
-        json!({
-            "name": name,
-            "status": peers.status(&name),
-            "last_seen": member.map(|member| Time(member.last_seen)),
-            "address": member.map(|member| member.address),
-            "http": member.and_then(|member| member.profile.http),
-            "generation": member.map(|member| member.generation),
-            "version": member.map(|member| &member.profile.version),
-            "handlers": member.map_or(&[][..], |member| &member.profile.handlers),
-            "directory": roles.get(&name),
-            "followers": Vec::from_iter(enrolment.into_iter().flat_map(|node| &node.followers)),
-            "drained": roster.duty_of(&name) == Duty::Drained,
-        })
-    });
-    render::json(StatusCode::OK, &json!({"nodes": Vec::from_iter(rows)}))
+#[derive(Serialize, JsonSchema)]
+pub struct Node {
+    name: NodeName,
+    #[schemars(extend("enum" = ["up", "draining", "down"]))]
+    status: &'static str,
+    /// Null, like the next four, for a node that this one has never heard from.
+    last_seen: Option<Time>,
+    /// Where other nodes reach it.
+    address: Option<SocketAddr>,
+    http: Option<SocketAddr>,
+    /// Grows with every start of the node.
+    generation: Option<u64>,
+    version: Option<String>,
+    handlers: Vec<String>,
+    /// `leader`, `voter` or `learner`, once it has joined the directory.
+    directory: Option<&'static str>,
+    /// The nodes that hold the copies of its failover sessions.
+    followers: Vec<NodeName>,
+    drained: bool,
 }
 
-async fn progress(api: &Api, node: &NodeName, wait: Duration) -> Result<(Duty, serde_json::Value)> {
+#[derive(Serialize, JsonSchema)]
+pub struct Nodes {
+    nodes: Vec<Node>,
+}
+
+fn rows(api: &Api) -> Vec<Node> {
+    let (peers, roles) = (&api.router.peers, api.router.directory.roles());
+    let roster = peers.roster();
+    let row = |name: NodeName| {
+        let member = peers.membership.get(&name);
+        let (member, enrolment) = (member.as_ref(), roster.nodes.get(&name));
+        Node {
+            status: peers.status(&name),
+            last_seen: member.map(|member| Time(member.last_seen)),
+            address: member.map(|member| member.address),
+            http: member.and_then(|member| member.profile.http),
+            generation: member.map(|member| member.generation),
+            version: member.map(|member| member.profile.version.clone()),
+            handlers: member
+                .map(|member| member.profile.handlers.clone())
+                .unwrap_or_default(),
+            directory: roles.get(&name).copied(),
+            followers: enrolment
+                .into_iter()
+                .flat_map(|node| node.followers.clone())
+                .collect(),
+            drained: roster.duty_of(&name) == Duty::Drained,
+            name,
+        }
+    };
+    peers.names().into_iter().map(row).collect()
+}
+
+pub async fn list(api: State) -> Response {
+    render::json(StatusCode::OK, &Nodes { nodes: rows(&api) })
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct ClusterStatus {
+    /// The node that answers, and its clock.
+    node: NodeName,
+    now: Time,
+    nodes: Vec<Node>,
+    /// By name, from each node that answered.
+    reports: BTreeMap<String, NodeReport>,
+    /// The latest joins and losses that this node has seen, newest first.
+    changes: Vec<MembershipChange>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct MembershipChange {
+    at: Time,
+    node: NodeName,
+    /// `up`, `draining`, `down` or `removed`.
+    status: &'static str,
+}
+
+pub async fn status(api: State) -> Response {
+    let router = &api.router;
+    let reports = router
+        .reports()
+        .await
+        .into_iter()
+        .map(|(name, report)| (name.to_string(), report));
+    let changes = router.peers.changes.lock().clone().into_iter().rev();
+    let status = ClusterStatus {
+        node: router.name().clone(),
+        now: Time(router.service.clock.now()),
+        nodes: rows(&api),
+        reports: reports.collect(),
+        changes: changes
+            .map(|(at, node, status)| MembershipChange {
+                at: Time(at),
+                node,
+                status,
+            })
+            .collect(),
+    };
+    render::json(StatusCode::OK, &status)
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Drain {
+    name: NodeName,
+    draining: bool,
+    /// It owns nothing any more, and can be removed.
+    drained: bool,
+    /// The sessions and jobs that it still owns.
+    remaining: u64,
+    /// Why the last one that could not be moved stayed.
+    obstacle: Option<String>,
+}
+
+async fn progress(api: &Api, node: &NodeName, wait: Duration) -> Result<(Duty, Drain)> {
     let DrainProgress { duty, census } = api.router.drain_progress(node, wait).await?;
-    let progress = json!({
-        "name": node,
-        "draining": duty != Duty::Serving,
-        "drained": duty == Duty::Drained,
-        "remaining": census.remaining,
-        "obstacle": census.obstacle.filter(|_| duty == Duty::Draining),
-    });
+    let progress = Drain {
+        name: node.clone(),
+        draining: duty != Duty::Serving,
+        drained: duty == Duty::Drained,
+        remaining: census.remaining,
+        obstacle: census.obstacle.filter(|_| duty == Duty::Draining),
+    };
     Ok((duty, progress))
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct UnfinishedRemoval {
+    name: String,
+    detail: &'static str,
 }
 
 pub async fn drain(
@@ -113,7 +213,7 @@ pub async fn cancel_drain(api: State, Named(name): Named) -> Result<StatusCode> 
     Ok(StatusCode::NO_CONTENT)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct RemoveQuery {
     #[serde(default)]
     force: bool,
@@ -136,6 +236,6 @@ pub async fn remove(
                   of its followers to be up or removed. Repeat the request to wait again.";
     Ok(render::json(
         StatusCode::ACCEPTED,
-        &json!({"name": name, "detail": detail}),
+        &UnfinishedRemoval { name, detail },
     ))
 }

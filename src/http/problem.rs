@@ -4,13 +4,14 @@ use axum::http::StatusCode;
 use axum::http::header::{CONTENT_TYPE, HeaderValue, RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::response::{IntoResponse, Response};
 use onelane_actors::id::NodeName;
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::render;
 use crate::error::{Accepted, Code, Error};
 
-#[derive(Serialize)]
-struct Problem<'a> {
+#[derive(Serialize, JsonSchema)]
+pub struct Problem<'a> {
     status: u16,
     code: Code,
     title: &'static str,

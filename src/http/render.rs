@@ -18,6 +18,7 @@ use onelane_actors::log::ErrorCode;
 use onelane_actors::policy::OnOwnerLoss;
 use onelane_actors::records::Status;
 use onelane_actors::units::{Epoch, Seq, Timestamp};
+use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::value::RawValue;
 
@@ -82,6 +83,8 @@ pub fn mark_stale(response: Response, stale: bool) -> Response {
 }
 
 /// Serialises as its `Display`.
+#[derive(JsonSchema)]
+#[schemars(inline, description = "", bound = "", with = "String", rename = "Text")]
 pub struct Text<T>(pub T);
 
 impl<T: Display> Serialize for Text<T> {
@@ -91,7 +94,8 @@ impl<T: Display> Serialize for Text<T> {
 }
 
 /// RFC 3339 in UTC, always with milliseconds, so that times also sort as text.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, JsonSchema)]
+#[schemars(inline, description = "", with = "String", extend("format" = "date-time"))]
 pub struct Time(pub Timestamp);
 
 impl Serialize for Time {
@@ -120,7 +124,8 @@ pub fn text_or_base64(bytes: &[u8]) -> (Option<&str>, Option<String>) {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Session")]
 pub struct SessionObject<'a> {
     id: Text<&'a SessionId>,
     name: Option<&'a str>,
@@ -129,8 +134,13 @@ pub struct SessionObject<'a> {
     epoch: Epoch,
     handler: &'a str,
     on_owner_loss: OnOwnerLoss,
+    /// The client's own document.
+    #[schemars(with = "serde_json::Value")]
     metadata: Option<&'a RawValue>,
+    /// Unfinished messages, the running one included.
     pending: u64,
+    /// The seq of the newest message, or 0.
+    last_seq: u64,
     copies: u32,
     workspace_lost: bool,
     name_taken: bool,
@@ -151,6 +161,7 @@ pub fn session(view: &SessionView) -> SessionObject<'_> {
         on_owner_loss: head.on_owner_loss,
         metadata: serde_json::from_slice(view.metadata.as_deref().unwrap_or(EMPTY_METADATA)).ok(),
         pending: head.pending,
+        last_seq: head.next_seq.0 - 1,
         copies: view.copies,
         workspace_lost: head.workspace_lost,
         name_taken: view.name_taken,
@@ -160,7 +171,8 @@ pub fn session(view: &SessionView) -> SessionObject<'_> {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Message")]
 pub struct MessageObject<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     id: Option<Text<&'a SessionId>>,

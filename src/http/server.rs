@@ -16,21 +16,28 @@ use hyper::header::{CONNECTION, HeaderValue};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use parking_lot::RwLock;
+use prometheus::IntCounterVec;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::watch;
 use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tower_service::Service;
 
+use super::connections::{Activity, Connections, Monitored};
 use super::guard::Guard;
-use super::{Api, routes};
+use super::{Api, NODE_HEADER, routes};
 use crate::budget::Budget;
 use crate::cluster::router::Router;
-use crate::config::Secret;
+use crate::config::{Credentials, NodeConfig};
 
 /// How long a connection may take over a request's head, or sit idle between requests.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(120);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// The longest head, and so what a connection that never finishes one can hold.
+const MAX_BUFFER: usize = 128 << 10;
 /// How long a shutdown waits for answers that are being written.
 const CLOSE_GRACE: Duration = Duration::from_secs(2);
 const LINGER_IDLE: Duration = Duration::from_secs(1);
@@ -60,82 +67,149 @@ impl Health {
 #[derive(Clone)]
 pub struct Server {
     routes: axum::Router,
-    guard: Arc<Guard>,
+    /// Both are replaced when the credentials are reloaded.
+    access: Arc<RwLock<(Guard, Option<TlsAcceptor>)>>,
     health: Health,
+    open: Arc<Connections>,
+    /// A node's name, and its count of answers.
+    node: Option<Arc<(HeaderValue, IntCounterVec)>>,
     connections: TaskTracker,
     closing: CancellationToken,
 }
 
 impl Server {
-    pub fn new(router: Arc<Router>, token: Option<Secret>, budget: Budget) -> Self {
-        let health = Health::default();
+    pub fn new(router: Arc<Router>, config: &NodeConfig, budget: Budget) -> Self {
+        let (health, open) = (Health::default(), Connections::new(config.max_connections));
+        let name =
+            HeaderValue::from_str(router.name().as_str()).expect("a node's name is plain ASCII");
+        let node = Some(Arc::new((name, router.peers.metrics.http_answers.clone())));
         let routes = routes(Api {
             router,
             budget,
             health: health.clone(),
+            connections: open.clone(),
         });
         Self {
             health,
-            ..Self::around(routes, token)
+            open,
+            node,
+            ..Self::around(routes, &config.credentials)
         }
     }
 
     /// Serves any routes behind a node's guards.
-    pub fn around(routes: axum::Router, token: Option<Secret>) -> Self {
-        Self {
+    pub fn around(routes: axum::Router, credentials: &Credentials) -> Self {
+        let server = Self {
             routes,
-            guard: Arc::new(Guard::new(token)),
+            access: Arc::default(),
             health: Health::default(),
+            open: Connections::new(None),
+            node: None,
             connections: TaskTracker::new(),
             closing: CancellationToken::new(),
-        }
+        };
+        server.set_credentials(credentials);
+        server
+    }
+
+    /// Tokens hold from the next request, and a certificate from the next connection.
+    pub fn set_credentials(&self, credentials: &Credentials) {
+        let guard = Guard {
+            tokens: credentials.tokens.clone(),
+            is_https: credentials.tls.is_some(),
+        };
+        *self.access.write() = (guard, credentials.tls.clone().map(TlsAcceptor::from));
     }
 
     pub fn health(&self) -> Health {
         self.health.clone()
     }
 
-    pub fn serve(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
-        let server = self.clone();
+    pub fn serve(&self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
+        let (server, place, tls) = (
+            self.clone(),
+            self.open.admit(),
+            self.access.read().1.clone(),
+        );
         self.connections.spawn(async move {
-            let service = service_fn(|request| server.answer(request));
-            // A child token, so that connections do not contend for the parent's lock.
-            let closing = server.closing.child_token();
-            {
-                let connection = http1::Builder::new()
-                    .timer(TokioTimer::new())
-                    .header_read_timeout(HEAD_TIMEOUT)
-                    .serve_connection(TokioIo::new(&mut stream), service);
-                let mut connection = pin!(connection);
-                if closing
-                    .run_until_cancelled(connection.as_mut())
-                    .await
-                    .is_none()
-                {
-                    connection.as_mut().graceful_shutdown();
-                    let _ = connection.await;
-                    return;
+            let activity = &place.activity;
+            let stream = Monitored::new(stream, activity.clone());
+            let converse = async {
+                match tls {
+                    None => server.converse(stream, activity).await,
+                    Some(tls) => {
+                        if let Ok(Ok(stream)) =
+                            timeout(HANDSHAKE_TIMEOUT, Box::pin(tls.accept(stream))).await
+                        {
+                            Box::pin(server.converse(stream, activity)).await;
+                        }
+                    }
                 }
-            }
-            let lingering = timeout(LINGER_TOTAL, linger(&mut stream));
-            closing.run_until_cancelled(lingering).await;
+            };
+            activity.evicted.run_until_cancelled(converse).await;
         });
+    }
+
+    async fn converse(
+        &self,
+        mut stream: impl AsyncRead + AsyncWrite + Unpin,
+        activity: &Arc<Activity>,
+    ) {
+        let service = service_fn(|request| self.answer(request, activity.clone()));
+        // A child token, so that connections do not contend for the parent's lock.
+        let closing = self.closing.child_token();
+        {
+            let connection = http1::Builder::new()
+                .timer(TokioTimer::new())
+                .header_read_timeout(HEAD_TIMEOUT)
+                .max_buf_size(MAX_BUFFER)
+                .serve_connection(TokioIo::new(&mut stream), service);
+            let mut connection = pin!(connection);
+            if closing
+                .run_until_cancelled(connection.as_mut())
+                .await
+                .is_none()
+            {
+                connection.as_mut().graceful_shutdown();
+                let _ = connection.await;
+                return;
+            }
+        }
+        let lingering = timeout(LINGER_TOTAL, linger(&mut stream));
+        closing.run_until_cancelled(lingering).await;
     }
 
     fn answer(
         &self,
         mut request: Request<Incoming>,
+        activity: Arc<Activity>,
     ) -> impl Future<Output = Result<Response, Infallible>> + use<> {
         drop_trailing_slash(request.uri_mut());
-        let admitted = self.guard.check(&request);
-        let unread = Arc::new(AtomicBool::new(!request.body().is_end_stream()));
-        let request = request.map(|body| Watched(body, unread.clone()));
-        let routed = admitted.map(|()| self.routes.clone().call(request));
+        let admitted = self.access.read().0.check(&request);
+        let is_whole = request.body().is_end_stream();
+        activity.set_owed(is_whole);
+        let unread = Arc::new(AtomicBool::new(!is_whole));
+        let request = request.map(|body| Watched {
+            body,
+            unread: unread.clone(),
+            activity: activity.clone(),
+        });
+        let (routed, node) = (
+            admitted.map(|()| self.routes.clone().call(request)),
+            self.node.clone(),
+        );
         async move {
             let mut response = match routed {
                 Ok(answer) => answer.await?,
                 Err(refusal) => refusal.into_response(),
             };
+            activity.set_owed(false);
+            if let Some((name, answers)) = node.as_deref() {
+                answers
+                    .with_label_values(&[response.status().as_str()])
+                    .inc();
+                response.headers_mut().insert(NODE_HEADER, name.clone());
+            }
             // hyper closes such a connection. A client that is not told sends its next request on it.
             if unread.load(Ordering::Relaxed) {
                 let close = HeaderValue::from_static("close");
@@ -154,7 +228,11 @@ impl Server {
 }
 
 /// A request's body, and whether some of it is still unread.
-struct Watched(Incoming, Arc<AtomicBool>);
+struct Watched {
+    body: Incoming,
+    unread: Arc<AtomicBool>,
+    activity: Arc<Activity>,
+}
 
 impl Body for Watched {
     type Data = Bytes;
@@ -164,19 +242,20 @@ impl Body for Watched {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        let frame = ready!(Pin::new(&mut self.0).poll_frame(cx));
-        if frame.is_none() || self.0.is_end_stream() {
-            self.1.store(false, Ordering::Relaxed);
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
+        if frame.is_none() || self.body.is_end_stream() {
+            self.unread.store(false, Ordering::Relaxed);
+            self.activity.set_owed(true);
         }
         Poll::Ready(frame)
     }
 
     fn is_end_stream(&self) -> bool {
-        self.0.is_end_stream()
+        self.body.is_end_stream()
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.0.size_hint()
+        self.body.size_hint()
     }
 }
 

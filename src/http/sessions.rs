@@ -9,6 +9,7 @@ use onelane_actors::id::Kind;
 use onelane_actors::log::{Digest, RequestKey};
 use onelane_actors::records::Version;
 use onelane_actors::units::{Epoch, LogIndex};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
@@ -26,14 +27,17 @@ use crate::protocol::{Created, Listing, Metadata, NewSession, Operation, Session
 
 const MAX_TITLE: usize = 1024;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object")]
-struct CreateBody<'a> {
+pub struct CreateBody<'a> {
+    /// 1 to 200 bytes, and not an id.
     name: Option<String>,
     title: Option<String>,
     handler: Option<String>,
     #[serde(borrow)]
+    #[schemars(with = "Option<serde_json::Value>")]
     metadata: Option<&'a RawValue>,
+    /// `local` (the default), `spread`, or a node's name.
     placement: Option<String>,
 }
 
@@ -73,6 +77,7 @@ pub async fn create(api: State, headers: HeaderMap, body: Body) -> Result<Respon
         metadata: body
             .metadata
             .map(|json| Bytes::copy_from_slice(json.get().as_bytes())),
+        ..NewSession::default()
     };
     if let Some(document) = &new.metadata {
         api.router.service.limits.check_metadata(document)?;
@@ -100,11 +105,17 @@ pub async fn create(api: State, headers: HeaderMap, body: Body) -> Result<Respon
     Ok(render::mark_replay(response, is_replay && !is_new))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct ListQuery {
     limit: Option<usize>,
     cursor: Option<String>,
+    /// Only this node's.
     owner: Option<String>,
+    /// Only those whose id, name or title contains this, in any case.
+    search: Option<String>,
+    handler: Option<String>,
+    /// Only those with unfinished messages, or only those without.
+    busy: Option<bool>,
 }
 
 pub async fn list(api: State, Query(query): Query<ListQuery>) -> Result<Response> {
@@ -114,6 +125,9 @@ pub async fn list(api: State, Query(query): Query<ListQuery>) -> Result<Response
         limit: extract::page_limit(query.limit)?,
         status: None,
         since: None,
+        search: query.search.map(|text| text.to_lowercase()),
+        handler: query.handler,
+        busy: query.busy,
         copies_of: Default::default(),
     };
     cluster::list(&api, listing, query.owner.as_deref()).await
@@ -134,9 +148,9 @@ pub async fn get(api: State, target: Target) -> Result<Response> {
     Ok(show(&*look_up(&api, &target.session).await?))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object")]
-struct MoveBody {
+pub struct MoveBody {
     to: String,
 }
 
@@ -162,9 +176,9 @@ pub async fn relocate(api: State, target: Target, body: Body) -> Result<Response
     Ok(show(&*arrived.map_err(silent)?))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an object")]
-struct RenameBody {
+pub struct RenameBody {
     /// Required, but it may be null.
     #[serde(deserialize_with = "Option::deserialize")]
     title: Option<String>,

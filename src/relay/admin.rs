@@ -108,16 +108,27 @@ struct ListQuery {
 }
 
 /// A body that is long is left out, unless the item is asked for by itself.
-fn describe(item: &Item, whole: bool) -> Value {
+async fn describe(relay: &Shared, id: &str, whole: bool) -> Option<Value> {
+    let item = match relay.outbox.item(id).await {
+        Ok(item) => item?,
+        Err(error) => {
+            let mut object = json!(Fate {
+                error: Some(Trouble::new("damaged", error.detail)),
+                ..relay.outbox.fate(id)?
+            });
+            (object["id"], object["outbox_id"]) = (json!(id), json!(id));
+            return Some(object);
+        }
+    };
     let (mut object, size) = (json!(item), item.envelope.body.0.len());
-    (object["id"], object["body_size"]) = (json!(item.envelope.outbox_id), json!(size));
+    (object["id"], object["body_size"]) = (json!(id), json!(size));
     if let Some(object) = object
         .as_object_mut()
         .filter(|_| !whole && size as u64 > INLINE_LIMIT)
     {
         object.retain(|field, _| field != "body" && field != "body_base64");
     }
-    object
+    Some(object)
 }
 
 async fn list(relay: Relay, Query(query): Query<ListQuery>) -> Result<Response> {
@@ -145,13 +156,7 @@ async fn list(relay: Relay, Query(query): Query<ListQuery>) -> Result<Response> 
     ids.truncate(limit);
     let mut items = Vec::new();
     for (_, id) in ids {
-        items.extend(
-            relay
-                .outbox
-                .item(&id)
-                .await?
-                .map(|item| describe(&item, false)),
-        );
+        items.extend(describe(&relay, &id, false).await);
     }
     Ok(render::json(
         StatusCode::OK,
@@ -177,8 +182,10 @@ fn wrong_status(status: Status, verb: &str) -> Error {
 }
 
 async fn show(relay: Relay, Path(id): Path<String>) -> Result<Response> {
-    let item = relay.outbox.item(&id).await?.ok_or_else(|| missing(&id))?;
-    Ok(render::json(StatusCode::OK, &describe(&item, true)))
+    let object = describe(&relay, &id, true)
+        .await
+        .ok_or_else(|| missing(&id))?;
+    Ok(render::json(StatusCode::OK, &object))
 }
 
 #[derive(Deserialize)]

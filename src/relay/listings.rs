@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use axum::http::StatusCode;
 use axum::response::Response;
 use bytes::Bytes;
+use onelane_actors::log::Digest;
 use parking_lot::Mutex;
 use serde_json::Value;
 
@@ -13,25 +14,25 @@ use crate::http::render;
 pub const MAX_SIZE: u64 = 256 << 10;
 const MAX_COUNT: usize = 128;
 
-/// By path and query, the latest last.
+/// By a digest of the request, the latest last.
 #[derive(Default)]
-pub struct Listings(Mutex<VecDeque<(String, Bytes)>>);
+pub struct Listings(Mutex<VecDeque<(Digest, Bytes)>>);
 
 impl Listings {
     /// `None` forgets the listing: the cluster's last word on it was not one to keep.
-    pub fn note(&self, path: &str, body: Option<Bytes>) {
+    pub fn note(&self, asked: Digest, body: Option<Bytes>) {
         let listings = &mut *self.0.lock();
-        listings.retain(|(other, _)| other != path);
-        listings.extend(body.map(|body| (path.to_owned(), body)));
+        listings.retain(|(other, _)| *other != asked);
+        listings.extend(body.map(|body| (asked, body)));
         listings.drain(..listings.len().saturating_sub(MAX_COUNT));
     }
 
-    pub fn stale(&self, path: &str) -> Option<Response> {
+    pub fn stale(&self, asked: Digest) -> Option<Response> {
         let (_, body) = self
             .0
             .lock()
             .iter()
-            .find(|(other, _)| other == path)?
+            .find(|(other, _)| *other == asked)?
             .clone();
         let mut listing: serde_json::Map<_, _> = serde_json::from_slice(&body).ok()?;
         let items = listing

@@ -1,7 +1,7 @@
 //! The relay's Prometheus metrics.
 
 use axum::response::Response;
-use prometheus::{IntCounterVec, IntGaugeVec};
+use prometheus::{GaugeVec, IntCounterVec};
 
 use super::Shared;
 use super::envelope::Status;
@@ -11,7 +11,7 @@ pub struct Metrics {
     registry: Registry,
     pub requests: IntCounterVec,
     pub replays: IntCounterVec,
-    envelopes: IntGaugeVec,
+    envelopes: GaugeVec,
 }
 
 impl Metrics {
@@ -46,7 +46,7 @@ impl Shared {
                 metrics
                     .envelopes
                     .with_label_values(&[status.as_str()])
-                    .set(index.count(status) as i64);
+                    .set(index.count(status) as f64);
             }
             index.bytes
         };

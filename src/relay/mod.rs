@@ -24,6 +24,7 @@ mod replay;
 mod secrets;
 mod transfer;
 mod upstream;
+mod verdict;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -40,7 +41,7 @@ use self::outbox::Outbox;
 use self::replay::Replay;
 use self::upstream::Upstreams;
 pub use self::upstream::{Dialer, HttpDialer};
-use crate::config::Secret;
+use crate::config::{Credentials, Secret, Tokens};
 use crate::http::Server;
 
 /// What a relay needs to know, whatever machine it is on.
@@ -116,7 +117,16 @@ impl Relay {
             );
         };
         Ok(Self {
-            server: Server::around(routes, config.token),
+            server: Server::around(
+                routes,
+                &Credentials {
+                    tokens: Tokens {
+                        full: config.token,
+                        read: None,
+                    },
+                    ..Credentials::default()
+                },
+            ),
             _background: AbortOnDropHandle::new(tokio::spawn(background)),
         })
     }

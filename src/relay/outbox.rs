@@ -168,7 +168,7 @@ impl Outbox {
         Some(changed)
     }
 
-    fn fate(&self, id: &str) -> Option<Fate> {
+    pub fn fate(&self, id: &str) -> Option<Fate> {
         Some(self.index.lock().entries.get(id)?.fate.clone())
     }
 
@@ -179,15 +179,14 @@ impl Outbox {
     async fn read(&self, id: &str) -> Result<Envelope> {
         let contents = self.folder.read(id).await.map_err(anyhow::Error::from);
         let read = contents.and_then(|contents| file::read(&contents));
-        Ok(read
-            .map_err(|error| {
-                disk_error(format_args!(
-                    "{} is damaged ({error})",
-                    self.folder.locate(id)
-                ))
-            })?
-            .0
-            .envelope)
+        read.map(|(item, _)| item.envelope).map_err(|error| {
+            let detail = format!(
+                "The envelope {} is damaged ({error}). To go on without it, run `onelane outbox cancel {id}`.",
+                self.folder.locate(id)
+            );
+            tracing::error!("{detail}");
+            Error::new(Code::Conflict, detail)
+        })
     }
 
     /// Stores the envelope's fate as it is now.

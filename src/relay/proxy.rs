@@ -11,13 +11,15 @@ use axum::http::{HeaderMap, HeaderValue, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
+use onelane_actors::log::Digest;
 use serde_json::json;
 use tokio::time::{Instant, sleep};
 
 use super::classify::{self, Class, Lane, MAX_BODY};
 use super::envelope::{Content, Envelope, Fate, Item, KEY_HEADER, random_token};
 use super::replay::trouble_in;
-use super::upstream::{Exchange, is_outage};
+use super::upstream::Exchange;
+use super::verdict::is_outage;
 use super::{Shared, listings};
 use crate::cluster::unstoppable::unstoppable;
 use crate::config::Span;
@@ -160,12 +162,17 @@ impl Shared {
             .pass(&head, &Bytes::new(), deadline)
             .await
             .ok();
-        let path = head.uri.to_string();
+        // A caller is shown only what was answered to its own credentials.
+        let authorization = head
+            .headers
+            .get(AUTHORIZATION)
+            .map_or(&[][..], HeaderValue::as_bytes);
+        let asked = Digest::of([head.uri.to_string().as_bytes(), authorization]);
         let is_listing = head.method == Method::GET && classify::is_listing(&head.uri);
         if answer
             .as_ref()
             .is_none_or(|answer| answer.status().is_server_error())
-            && let Some(stale) = self.listings.stale(&path).filter(|_| is_listing)
+            && let Some(stale) = self.listings.stale(asked).filter(|_| is_listing)
         {
             return Ok(("stale", stale));
         }
@@ -192,7 +199,7 @@ impl Shared {
                     .clone()
                     .into();
             }
-            self.listings.note(&path, kept);
+            self.listings.note(asked, kept);
         }
         Ok(("passed", Response::from_parts(head, body)))
     }
@@ -289,7 +296,7 @@ impl Shared {
             headers: classify::kept_headers(&head.headers),
             body: Content(body),
         };
-        let (mut fate, mut reason) = (Fate::queued(now, None), "behind_queued_writes".to_owned());
+        let (mut fate, mut reason) = (Fate::queued(now, None), "unreachable".to_owned());
         let is_behind = match &lane {
             Some(lane) => {
                 self.is_behind(lane, u64::MAX, deadline - PATIENCE / 2)
@@ -297,7 +304,17 @@ impl Shared {
             }
             None => false,
         };
-        if !is_behind {
+        // A try that gets no answer leaves a doubt, which keeps a metadata write from being superseded.
+        let is_reachable = *self.upstreams.reachable.borrow();
+        if is_behind {
+            reason = "behind_queued_writes".to_owned();
+        } else if is_reachable
+            || self
+                .upstreams
+                .find_live(deadline.saturating_duration_since(Instant::now()) / 2)
+                .await
+                .is_some()
+        {
             let mut first = envelope.head()?;
             first.headers.extend(
                 head.headers

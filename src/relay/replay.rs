@@ -8,6 +8,7 @@ use axum::http::header::{LOCATION, RETRY_AFTER};
 use axum::http::request::Parts;
 use axum::http::{Request, Response};
 use bytes::Bytes;
+use futures_util::future::OptionFuture;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinSet;
@@ -16,11 +17,14 @@ use tokio::time::{Instant, sleep, timeout};
 use super::Shared;
 use super::classify::Lane;
 use super::envelope::{Envelope, Fate, KEY_HEADER, Status, Trouble};
-use super::upstream::{Exchange, is_outage};
+use super::upstream::Exchange;
+use super::verdict::is_outage;
 use crate::error::{Error, Result};
 use crate::http::render::Time;
 
 const SENT_AT_ONCE: usize = 64;
+/// How many of those may be of lanes whose last try failed, so that the rest go on however many are stuck.
+const RETRIED_AT_ONCE: usize = 32;
 /// A node answers a write within 20 s, if only to say that its disk has stalled.
 const PATIENCE: Duration = Duration::from_secs(25);
 const FIRST_BACKOFF: Duration = Duration::from_millis(200);
@@ -33,6 +37,7 @@ const MAX_DETAIL: usize = 400;
 
 pub struct Replay {
     slots: Semaphore,
+    retry_slots: Semaphore,
     /// Why nothing is being sent.
     pub paused: watch::Sender<Option<String>>,
     /// Held by the one lane that tries during a pause.
@@ -47,6 +52,7 @@ impl Default for Replay {
     fn default() -> Self {
         Self {
             slots: Semaphore::new(SENT_AT_ONCE),
+            retry_slots: Semaphore::new(RETRIED_AT_ONCE),
             paused: watch::Sender::new(None),
             scout: Default::default(),
             hurry: watch::Sender::new(()),
@@ -161,7 +167,7 @@ impl Shared {
     }
 
     async fn drain(self: Arc<Self>, lane: Lane) -> Lane {
-        let mut backoff = FIRST_BACKOFF;
+        let (mut backoff, mut is_stuck) = (FIRST_BACKOFF, false);
         loop {
             drop(
                 self.upstreams
@@ -183,6 +189,8 @@ impl Shared {
             let Some((order, id)) = first else {
                 return lane;
             };
+            let retry_slot =
+                OptionFuture::from(is_stuck.then(|| self.replay.retry_slots.acquire())).await;
             let slot = self.replay.slots.acquire().await;
             let retry_after = if self
                 .is_behind(&lane, order, Instant::now() + PATIENCE)
@@ -193,7 +201,8 @@ impl Shared {
             } else {
                 self.send(&lane, &id).await.unwrap_or(Some(LONGEST_BACKOFF))
             };
-            drop((slot, scouting));
+            drop((slot, retry_slot, scouting));
+            is_stuck = retry_after.is_some();
             let Some(at_least) = retry_after else {
                 backoff = FIRST_BACKOFF;
                 continue;

@@ -2,6 +2,8 @@
 
 use serde_json::Value;
 
+use crate::config;
+
 /// A name that ends in one of these is a credential's.
 const NOUNS: &[&str] = &[
     "password",
@@ -41,7 +43,14 @@ const KEY_KINDS: &[&str] = &[
     "auth",
     "client",
     "master",
+    "openai",
+    "anthropic",
+    "gemini",
+    "aws",
+    "stripe",
 ];
+/// "Tokens" are credentials only after one of these.
+const TOKEN_KINDS: &[&str] = &["access", "refresh", "api", "auth", "bearer"];
 /// After one of these, a token is a piece of text or a place in a list.
 const PLAIN_TOKENS: &[&str] = &[
     "max",
@@ -59,14 +68,17 @@ const PLAIN_TOKENS: &[&str] = &[
     "continuation",
 ];
 
-/// `accessToken`, `ACCESS_TOKEN` and `x-access-token2` all end in "access" and "token".
+/// `accessToken`, `AWSAccessToken`, `ACCESS_TOKEN` and `x-access-token2` all end in "access" and "token".
 fn words(name: &str) -> Vec<String> {
-    let (mut spaced, mut was_lower) = (String::new(), false);
-    for character in name.chars() {
-        if was_lower && character.is_uppercase() {
+    let (mut spaced, mut last, mut rest) = (String::new(), ' ', name.chars().peekable());
+    while let Some(character) = rest.next() {
+        // The "s" of `JWTs` starts no word.
+        let starts_word =
+            rest.peek().is_some_and(|next| next.is_lowercase()) && rest.clone().nth(1).is_some();
+        if character.is_uppercase() && (last.is_lowercase() || starts_word) {
             spaced.push(' ');
         }
-        was_lower = character.is_lowercase();
+        last = character;
         spaced.extend(
             if character.is_alphabetic() {
                 character
@@ -92,17 +104,25 @@ pub fn is_credential(name: &str) -> bool {
     ) {
         ("key" | "keys", before) => KEY_KINDS.contains(&before),
         ("token", before) => !PLAIN_TOKENS.contains(&before),
-        (noun, _) => NOUNS.contains(&noun),
+        ("tokens", before) => TOKEN_KINDS.contains(&before),
+        (noun, _) => NOUNS.contains(&noun) || noun.ends_with("password"),
     }
 }
 
+/// The path to a credential in `value`.
 fn find_in(value: &Value) -> Option<String> {
     let below = |step: String, value| find_in(value).map(|rest| step + &rest);
     match value {
-        Value::Array(items) => items
-            .iter()
-            .enumerate()
-            .find_map(|(index, item)| below(format!("[{index}]"), item)),
+        Value::Array(items) => match &items[..] {
+            // Headers often travel as pairs. A bare "token" is more likely a word in a list.
+            [Value::String(name), Value::String(_)] if name != "token" && is_credential(name) => {
+                Some(format!(".{name}"))
+            }
+            _ => items
+                .iter()
+                .enumerate()
+                .find_map(|(index, item)| below(format!("[{index}]"), item)),
+        },
         Value::Object(fields) => fields.iter().find_map(|(name, value)| {
             let is_empty = value.is_null() || value.is_boolean() || value == "";
             if is_credential(name) && !is_empty {
@@ -111,27 +131,50 @@ fn find_in(value: &Value) -> Option<String> {
                 below(format!(".{name}"), value)
             }
         }),
+        // Such as the arguments of a tool call.
+        Value::String(text) => find_in_text(text),
         _ => None,
     }
 }
 
-/// Why `body` may not be stored, if it is JSON or JSON Lines, whatever its content type says.
-pub fn objection(body: &[u8]) -> Option<String> {
-    let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
-    serde_json::Deserializer::from_slice(body)
+/// The same for text that begins as JSON or JSON Lines do.
+fn find_in_text(text: &str) -> Option<String> {
+    let values = Some(text.trim_start()).filter(|text| text.starts_with(['{', '[']))?;
+    serde_json::Deserializer::from_str(values)
         .into_iter()
         .find_map(|value| match value {
-            Ok(value) => find_in(&value).map(|path| {
-                format!(
-                    "its JSON field {:?} looks like a credential",
-                    path.trim_start_matches('.')
-                )
-            }),
-            Err(error) if error.to_string().starts_with("recursion") => {
-                Some("its JSON is nested too deeply to be checked for credentials".to_owned())
-            }
-            Err(_) => None,
+            Ok(value) => find_in(&value),
+            Err(_) => find_in_broken(text),
         })
+}
+
+/// What other programs call JSON need not parse here: `NaN`, half an emoji, a trailing comma, or
+/// nesting without end. Then any quoted name before a colon counts.
+fn find_in_broken(text: &str) -> Option<String> {
+    let pieces = text
+        .split(['"', '\''])
+        .map(|piece| piece.trim_end_matches('\\'));
+    pieces
+        .clone()
+        .zip(pieces.skip(1))
+        .find_map(|(name, after)| {
+            let value = after.trim_start().strip_prefix(':')?.trim_start();
+            let is_empty = ["null", "true", "false"]
+                .iter()
+                .any(|word| value.starts_with(word));
+            (is_credential(name) && !is_empty).then(|| format!(".{name}"))
+        })
+}
+
+/// Why `body` may not be stored, if it looks like JSON or JSON Lines, whatever its content type says.
+pub fn objection(body: &[u8]) -> Option<String> {
+    let text = config::decode_text(body)
+        .unwrap_or_else(|_| String::from_utf8_lossy(body).replace(['\u{feff}', '\0'], ""));
+    let path = find_in_text(&text)?;
+    Some(format!(
+        "its JSON field {:?} looks like a credential",
+        path.trim_start_matches('.')
+    ))
 }
 
 #[cfg(test)]
@@ -152,6 +195,11 @@ mod tests {
             "Authorization",
             "password2",
             "secret_value",
+            "AWSSecretKey",
+            "JWTToken",
+            "PGPASSWORD",
+            "OPENAI_KEY",
+            "access_tokens",
         ] {
             assert!(is_credential(name), "{name}");
         }
@@ -177,13 +225,41 @@ mod tests {
         let found = objection(b"\xef\xbb\xbf{\"ok\": 1}\n{\"tools\": [{}, {\"api_key\": \"sk\"}]}")
             .unwrap();
         assert!(found.contains("\"tools[1].api_key\""), "{found}");
-        assert!(objection("[".repeat(500).as_bytes()).is_some());
         for harmless in [
             r#"{"password": null, "auth": false}"#,
+            r#"{"auth": false, "max_tokens": NaN}"#,
+            r#"["token", "word"]"#,
             "my password is text",
+            "[x] the \"password\" is text",
             "",
         ] {
-            assert_eq!(objection(harmless.as_bytes()), None);
+            assert_eq!(objection(harmless.as_bytes()), None, "{harmless}");
+        }
+    }
+
+    #[test]
+    fn a_credential_is_found_in_json_that_does_not_parse_or_lies_in_a_string() {
+        let deep = format!(r#"{}{{"api_key": "s"}}"#, "[".repeat(500));
+        let utf16 = Vec::from_iter(r#"{"api_key": "s"}"#.encode_utf16().flat_map(u16::to_le_bytes));
+        for body in [
+            br#"{"api_key": "s", "text": "cut \ud83d"}"#.as_slice(),
+            br#"{"api_key": "s", "t": NaN}"#,
+            br#"{"n": 1e999, "api_key" : "s"}"#,
+            br#"{"api_key": "s",}"#,
+            b"{'api_key': 's'}",
+            b"{\"name\": \"caf\xe9\", \"api_key\": \"s\"}",
+            br#"{"arguments": "{\"api_key\": \"s\"}"}"#,
+            br#"{"arguments": "{\"api_key\": \"s\"}", "t": NaN}"#,
+            br#"{"headers": [["api_key", "s"]]}"#,
+            deep.as_bytes(),
+            &utf16,
+        ] {
+            let found = objection(body).unwrap_or_default();
+            assert!(
+                found.contains("api_key\""),
+                "{}",
+                String::from_utf8_lossy(body)
+            );
         }
     }
 }

@@ -35,12 +35,21 @@ struct Stamp {
     format: u32,
 }
 
-pub async fn export(State(relay): State<Arc<Shared>>) -> Response {
-    let (ids, exported_at) = (
-        relay.ids(&Status::ALL, 0, usize::MAX),
-        Time(relay.outbox.clock.now()),
-    );
-    let lines = stream::iter(ids).then(move |(_, id)| {
+pub async fn export(State(relay): State<Arc<Shared>>) -> Result<Response> {
+    let (mut ids, exported_at) = (Vec::new(), Time(relay.outbox.clock.now()));
+    // Damage is looked for first, while there can still be an answer that names it.
+    for (_, id) in relay.ids(&Status::ALL, 0, usize::MAX) {
+        match relay.outbox.item(&id).await {
+            Ok(_) => ids.push(id),
+            Err(_)
+                if relay
+                    .outbox
+                    .fate(&id)
+                    .is_none_or(|fate| fate.status.is_closed()) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    let lines = stream::iter(ids).then(move |id| {
         let relay = relay.clone();
         async move {
             let line = relay.outbox.item(&id).await?.map(|item| Line {
@@ -51,11 +60,11 @@ pub async fn export(State(relay): State<Arc<Shared>>) -> Response {
             Ok::<_, Error>(line.map_or(String::new(), |line| format!("{}\n", json!(line))))
         }
     });
-    (
+    Ok((
         [(CONTENT_TYPE, "application/x-ndjson")],
         Body::from_stream(lines),
     )
-        .into_response()
+        .into_response())
 }
 
 /// An imported envelope is held to the rules of one that a caller sends.

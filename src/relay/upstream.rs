@@ -9,7 +9,7 @@ use async_trait::async_trait;
 use axum::body::Body;
 use axum::http::header::{AUTHORIZATION, HeaderValue};
 use axum::http::request::Parts;
-use axum::http::{Request, Response, StatusCode, Uri};
+use axum::http::{Request, Response, Uri};
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
@@ -20,6 +20,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
+use super::verdict::{is_nodes_health, is_outage, is_strangers};
 use crate::config::Secret;
 use crate::error::Accepted;
 use crate::http::KEY_TTL_HEADER;
@@ -104,17 +105,6 @@ pub struct Exchange {
     pub is_in_doubt: bool,
 }
 
-/// Whether an answer says no more than that the cluster is out of reach. That includes a success
-/// which is not JSON: a captive portal gives those.
-pub fn is_outage(answer: &Response<Bytes>) -> bool {
-    let (status, body) = (answer.status(), answer.body());
-    let is_foreign =
-        || !body.is_empty() && serde_json::from_slice::<serde::de::IgnoredAny>(body).is_err();
-    (status.is_server_error() && status != StatusCode::INSUFFICIENT_STORAGE)
-        || status.is_redirection()
-        || (status.is_success() && is_foreign())
-}
-
 pub struct Upstreams {
     dialer: Arc<dyn Dialer>,
     authorization: Option<HeaderValue>,
@@ -172,7 +162,7 @@ impl Upstreams {
         self.dialer.send(upstream, request).await
     }
 
-    /// Whether something at the upstream answers that is not a gateway reporting its absence.
+    /// Whether a node answers at the upstream.
     async fn probe(&self, upstream: usize) -> bool {
         let request = Request::get("/health")
             .body(Body::empty())
@@ -187,12 +177,9 @@ impl Upstreams {
         if let Some(ttl) = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok()) {
             *self.key_ttl.lock() = ttl;
         }
-        let is_up = !matches!(answer.status().as_u16(), 502..=504);
-        // Reading it to its end keeps the connection.
-        is_up
-            && axum::body::to_bytes(answer.into_body(), MAX_ANSWER)
-                .await
-                .is_ok()
+        let (head, body) = answer.into_parts();
+        let body = axum::body::to_bytes(body, MAX_ANSWER).await;
+        body.is_ok_and(|body| is_nodes_health(&Response::from_parts(head, body)))
     }
 
     /// The first upstream to answer a probe within `patience`. The preferred one has a head start.
@@ -330,8 +317,14 @@ impl Upstreams {
                 )
                 .await
             {
-                Ok(answer)
-                    if head.method.is_safe() && matches!(answer.status().as_u16(), 502 | 504) => {}
+                Ok(answer) if is_strangers(&answer) => {
+                    // A gateway's 5xx may follow a write that went through.
+                    if !head.method.is_safe()
+                        && (answer.status().is_server_error() || answer.status().is_success())
+                    {
+                        return Err(Accepted::Unknown);
+                    }
+                }
                 Err(accepted) if accepted == Accepted::No || head.method.is_safe() => {}
                 answer => return answer,
             }

@@ -190,6 +190,7 @@ impl Storage for Custody {
     }
 
     fn commit(&self, id: &SessionId, basis: Basis, changes: Vec<Change>, done: OnStored) {
+        self.courier.peers.metrics.count(&changes);
         self.shipper.commit(id, basis, changes, done);
     }
 }

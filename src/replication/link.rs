@@ -24,8 +24,8 @@ const BATCHES_IN_FLIGHT: usize = 4;
 const BATCH_BYTES: u64 = 2 << 20;
 const REPAIRS_AT_ONCE: usize = 256;
 
-/// The sessions and versions in a batch, and its size.
-type Sent = (Vec<(SessionId, Version)>, u64);
+/// The sessions and versions in a batch, its size, and when it left.
+type Sent = (Vec<(SessionId, Version)>, u64, Instant);
 
 pub(super) struct Link {
     pub shipper: Arc<Shipper>,
@@ -75,6 +75,7 @@ impl Link {
             let Err(error) = self.feed(me).await;
             let was = self.with_follower(|follower| {
                 (follower.backlog, follower.complete) = (0, false);
+                follower.behind_since.get_or_insert_with(Instant::now);
                 follower.outbox.clear();
                 follower.repairs.clear();
                 std::mem::replace(&mut follower.presence, Presence::Away)
@@ -130,6 +131,7 @@ impl Link {
                     .map(|patch| (patch.id.clone(), patch.to))
                     .collect(),
                 bytes,
+                Instant::now(),
             ));
             outgoing.send(&batch).await?;
         }
@@ -141,13 +143,21 @@ impl Link {
         mut unanswered: mpsc::Receiver<Sent>,
     ) -> Result<Infallible> {
         loop {
-            let (patches, bytes) = tokio::select! {
+            let (patches, bytes, sent_at) = tokio::select! {
                 Some(sent) = unanswered.recv() => sent,
                 error = incoming.closed() => return Err(error),
             };
             let patience = STALL + Duration::from_secs(bytes / 10_000_000);
+            self.with_follower(|follower| *follower.behind_since.get_or_insert(sent_at));
             let answer = timeout(patience, incoming.receive::<Vec<Option<Version>>>()).await;
             let held = answer.map_err(|_| self.stalled())??;
+            self.shipper
+                .courier
+                .peers
+                .metrics
+                .replication_times
+                .observe(sent_at.elapsed().as_secs_f64());
+            self.with_follower(|follower| follower.behind_since.take_if(|_| follower.complete));
             self.with_state(|state| {
                 for ((id, to), held) in patches.into_iter().zip(held) {
                     state.quorum.note_held(&self.node, &id, held);
@@ -204,6 +214,7 @@ impl Link {
                 (follower.in_step, follower.complete) = (true, !failover)
             });
         }
+        self.with_follower(|follower| follower.behind_since = None);
         std::future::pending().await
     }
 }

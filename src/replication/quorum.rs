@@ -52,6 +52,8 @@ pub(super) struct Follower {
     pub in_step: bool,
     /// It has caught up on everything since it connected.
     pub complete: bool,
+    /// Since when it has been away, catching up, or owing an answer.
+    pub behind_since: Option<Instant>,
     pub granted_until: Option<Instant>,
     pub signals: Arc<Signals>,
     pub _link: DropGuard,

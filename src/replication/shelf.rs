@@ -4,6 +4,7 @@
 //! nothing more from that node's old term, and grants it nothing: that is the fence.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,6 +24,9 @@ use crate::error::{Accepted, Error, Result};
 use crate::store::{Part, Reader};
 
 const BATCHES_IN_FLIGHT: usize = 8;
+const PULSE: Duration = Duration::from_millis(250);
+/// A gap this long between two pulses means that this process was not running.
+const STALL: Duration = Duration::from_secs(1);
 
 /// What a fenced node holds of an estate.
 #[derive(Serialize, Deserialize)]
@@ -37,6 +41,8 @@ pub struct Shelf {
     pub(super) directory: Arc<Directory>,
     /// What an earlier process granted is not known, but it was before this.
     started: Instant,
+    /// The current stretch of time in which this process has run without a stall.
+    awake: Mutex<Range<Instant>>,
     pub(super) state: Mutex<State>,
 }
 
@@ -71,6 +77,7 @@ impl Shelf {
             courier,
             directory,
             started: Instant::now(),
+            awake: Mutex::new(Instant::now()..Instant::now()),
             state: Mutex::default(),
         }
     }
@@ -94,13 +101,31 @@ impl Shelf {
         Ok(())
     }
 
+    /// How long `node` has asked for no lease while this process was there to hear it. A frozen
+    /// host or a sleeping laptop says nothing about other nodes.
     pub fn silence(&self, node: &NodeName) -> Duration {
-        self.state
-            .lock()
-            .granted
-            .get(node)
-            .unwrap_or(&self.started)
+        let granted = self.state.lock().granted.get(node).copied();
+        granted
+            .unwrap_or(self.started)
+            .max(self.awake_since())
             .elapsed()
+    }
+
+    fn awake_since(&self) -> Instant {
+        let (awake, now) = (&mut *self.awake.lock(), Instant::now());
+        if now - awake.end > STALL {
+            awake.start = now;
+        }
+        awake.end = now;
+        awake.start
+    }
+
+    /// Runs for ever.
+    pub async fn keep_pulse(&self) {
+        loop {
+            self.awake_since();
+            tokio::time::sleep(PULSE).await;
+        }
     }
 
     pub fn is_locked(&self, id: &SessionId) -> bool {

@@ -149,6 +149,7 @@ impl Shipper {
             repairs: Default::default(),
             in_step: false,
             complete: false,
+            behind_since: Some(Instant::now()),
             granted_until,
             signals,
             _link: stop.drop_guard(),
@@ -211,6 +212,42 @@ impl Shipper {
             .values()
             .filter(|f| f.complete && !f.repairs.contains_key(id));
         (1 + current.count()).min(self.copies) as u32
+    }
+
+    /// How many of the node's `owned` sessions have fewer copies than the cluster's size allows.
+    pub fn short_of_copies(&self, owned: u64) -> u64 {
+        let state = self.state.lock();
+        let current = Vec::from_iter(
+            state
+                .quorum
+                .followers
+                .values()
+                .filter(|follower| follower.complete),
+        );
+        if current.len() < state.ring.len() {
+            return owned;
+        }
+        BTreeSet::from_iter(current.iter().flat_map(|follower| follower.repairs.keys())).len()
+            as u64
+    }
+
+    pub fn update_metrics(&self) {
+        let (metrics, state) = (&self.courier.peers.metrics, self.state.lock());
+        metrics.replication_lag.reset();
+        metrics.replication_backlog.reset();
+        for (name, follower) in &state.quorum.followers {
+            let lag = follower
+                .behind_since
+                .map_or(0.0, |since| since.elapsed().as_secs_f64());
+            metrics
+                .replication_lag
+                .with_label_values(&[name.as_str()])
+                .set(lag);
+            metrics
+                .replication_backlog
+                .with_label_values(&[name.as_str()])
+                .set(follower.backlog as f64);
+        }
     }
 
     pub(super) fn commit(

@@ -17,6 +17,16 @@ use crate::store::Reader;
 impl Service {
     /// Performs `operation` as the session's owner.
     pub async fn serve(&self, id: &SessionId, operation: Operation) -> Result<Response> {
+        if let Operation::Create(new)
+        | Operation::Submit {
+            create: Some(new), ..
+        } = &operation
+            && new.is_bound
+            && !self.has_joined()
+            && self.store.head(id)?.is_none()
+        {
+            return Err(self.not_joined(id));
+        }
         let changes_files = matches!(
             operation,
             Operation::PutFile { .. } | Operation::DeleteFile(_)
@@ -64,17 +74,23 @@ impl Service {
         }
     }
 
-    /// An earlier node of this name may have had the session. Only the directory can tell.
-    fn doubt_miss(&self, id: &SessionId, error: Error) -> Error {
+    /// Until then, a session that this node lacks may be one that an earlier node of its name had.
+    fn has_joined(&self) -> bool {
         let peers = &self.custody.courier.peers;
-        if error.absence == Some(Absence::Unknown)
-            && peers.instance_of(&peers.name) != Some(peers.instance)
-        {
-            return Error::not_owner(
-                &self.name,
-                Place::home(id),
-                "has not joined its cluster yet",
-            );
+        peers.instance_of(&peers.name) == Some(peers.instance)
+    }
+
+    fn not_joined(&self, id: &SessionId) -> Error {
+        Error::not_owner(
+            &self.name,
+            Place::home(id),
+            "has not joined its cluster yet",
+        )
+    }
+
+    fn doubt_miss(&self, id: &SessionId, error: Error) -> Error {
+        if error.absence == Some(Absence::Unknown) && !self.has_joined() {
+            return self.not_joined(id);
         }
         error
     }

@@ -15,7 +15,7 @@ use crate::store::{Reader, go_on};
 
 /// A page ends early, with a cursor, once it is this large or has passed over this many records.
 const PAGE_BYTES: usize = 8 << 20;
-const PAGE_SCAN: usize = 100_000;
+const PAGE_SCAN: usize = 50_000;
 
 pub fn session(reader: &Reader<'_>, mut head: Head) -> Result<SessionView, StorageError> {
     let (metadata, note) = (reader.metadata(&head.id)?, tables::note(reader, &head.id)?);
@@ -185,6 +185,17 @@ pub fn messages(
     Ok(filling.page)
 }
 
+fn mentions(reader: &Reader<'_>, head: &Head, text: &str) -> Result<bool, StorageError> {
+    let (id, renamed) = (head.id.to_string(), tables::note(reader, &head.id)?.title);
+    let title = renamed
+        .as_ref()
+        .map_or(head.title.as_deref(), Option::as_deref);
+    Ok([Some(&*id), head.name.as_deref(), title]
+        .into_iter()
+        .flatten()
+        .any(|field| field.to_lowercase().contains(text)))
+}
+
 pub fn listing(
     reader: &Reader<'_>,
     listing: &Listing,
@@ -206,7 +217,19 @@ pub fn listing(
     let mut filling = Filling::new(listing.limit);
     reader.heads(listing.kind, listing.since, listing.before, |head| {
         filling.offer(head.id.uuid(), || match listing.kind {
-            _ if !is_listed(&head)? => Ok(None),
+            _ if !is_listed(&head)?
+                || listing
+                    .handler
+                    .as_ref()
+                    .is_some_and(|handler| **handler != *head.handler)
+                || listing.busy.is_some_and(|busy| busy != (head.pending > 0))
+                || !listing
+                    .search
+                    .as_ref()
+                    .map_or(Ok(true), |text| mentions(reader, &head, text))? =>
+            {
+                Ok(None)
+            }
             Kind::Session => {
                 let view = session(reader, head)?;
                 let size = length(&view.metadata);

@@ -188,6 +188,15 @@ impl Store {
         }
     }
 
+    pub fn sync_times(&self) -> prometheus::Histogram {
+        self.queue.sync_times()
+    }
+
+    /// The bytes that wait for the writer, and those free on its disk.
+    pub fn pressure(&self) -> (u64, u64) {
+        (self.queue.backlog(), self.engine.space().free)
+    }
+
     /// Whether the session has a stored record of this idempotency key.
     pub fn has_key(&self, id: &SessionId, key: &Digest) -> bool {
         self.key(id, key).is_ok_and(|record| record.is_some())

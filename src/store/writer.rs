@@ -12,6 +12,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::engine::{Batch, CommitError, Engine};
 use super::keys::Key;
+use crate::metrics;
+use prometheus::Histogram;
+use tokio::time::Instant;
 
 /// A batch takes no more commits once it is this large.
 const MAX_BATCH_BYTES: u64 = 16 << 20;
@@ -59,6 +62,7 @@ struct State {
     backlog: AtomicU64,
     waiting_for_room: AtomicBool,
     failure: watch::Sender<Option<StorageError>>,
+    sync_times: Histogram,
     stop: CancellationToken,
     stopped: CancellationToken,
 }
@@ -70,6 +74,10 @@ impl Queue {
             backlog: AtomicU64::new(0),
             waiting_for_room: AtomicBool::new(false),
             failure: watch::Sender::new(None),
+            sync_times: metrics::seconds(
+                "onelane_sync_duration_seconds",
+                "How long the store took to write and sync a batch",
+            ),
             stop: CancellationToken::new(),
             stopped: CancellationToken::new(),
         });
@@ -104,6 +112,10 @@ impl Queue {
     /// The bytes queued and not yet synced.
     pub fn backlog(&self) -> u64 {
         self.state.backlog.load(Ordering::Relaxed)
+    }
+
+    pub fn sync_times(&self) -> Histogram {
+        self.state.sync_times.clone()
     }
 
     pub fn is_waiting_for_room(&self) -> bool {
@@ -162,8 +174,12 @@ impl Writer {
         let batch = self.merge(group)?;
         while !batch.is_empty() {
             if self.engine.space().free >= size + HEADROOM {
+                let began = Instant::now();
                 match self.engine.commit(&batch).await {
-                    Ok(()) => break,
+                    Ok(()) => {
+                        self.state.sync_times.observe(began.elapsed().as_secs_f64());
+                        break;
+                    }
                     Err(CommitError::Failed(error)) => return Err(error),
                     Err(CommitError::Full) => {}
                 }

@@ -239,3 +239,17 @@ async fn dev_runs_a_cluster_and_leaves_no_process_behind() {
         until_true("every process has gone", async || all_gone()).await;
     }
 }
+
+#[tokio::test]
+async fn completions_know_the_flags_and_errors_say_what_to_do_next() {
+    for shell in ["bash", "zsh", "fish"] {
+        let (code, script, _) = run(command(&["completions", shell]), b"").await;
+        assert!(code == 0 && script.contains("on-owner-loss") && script.contains("outbox"));
+    }
+    let (code, _, error) = run(
+        command(&["nodes", "--patience=0", "--url", &Relay::nowhere()]),
+        b"",
+    )
+    .await;
+    assert!(code == 1 && error.contains("onelane dev"), "{error}");
+}

@@ -89,7 +89,7 @@ async fn with_reclaim_fail_a_crash_fails_the_running_message_and_the_next_runs()
     assert_eq!(node.read(&running).await["error_code"], "crashed");
 }
 
-async fn kill_nodes_under_load(store: &str) {
+async fn restart_nodes_under_load(store: &str, restart: impl AsyncFn(&mut Node)) {
     let flags = [
         "--exec",
         COUNT,
@@ -127,7 +127,7 @@ async fn kill_nodes_under_load(store: &str) {
         for victim in [0, 1, 2, 1, 0, 2] {
             let before = count();
             until_true("more is acknowledged", async || count() >= before + 60).await;
-            nodes[victim].crash().await;
+            restart(&mut nodes[victim]).await;
         }
     };
     tokio::select! {
@@ -167,12 +167,21 @@ async fn kill_nodes_under_load(store: &str) {
 
 #[tokio::test]
 async fn killed_nodes_lose_nothing_on_fjall() {
-    kill_nodes_under_load("fjall").await;
+    restart_nodes_under_load("fjall", Node::crash).await;
 }
 
 #[tokio::test]
 async fn killed_nodes_lose_nothing_on_sled() {
-    kill_nodes_under_load("sled").await;
+    restart_nodes_under_load("sled", Node::crash).await;
+}
+
+#[tokio::test]
+async fn a_rolling_restart_under_load_loses_nothing() {
+    restart_nodes_under_load("fjall", async |node: &mut Node| {
+        node.terminate().await;
+        node.start().await;
+    })
+    .await;
 }
 
 /// SIGKILL leaves the page cache intact, so only the system calls show that a write is synced.

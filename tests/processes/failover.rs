@@ -1,5 +1,7 @@
 //! Sessions that opt in to another node taking over.
 
+use std::time::Duration;
+
 use futures_util::{StreamExt, stream};
 use rustix::process::Signal;
 
@@ -128,4 +130,39 @@ async fn with_two_nodes_a_failover_session_needs_both_and_says_so() {
     assert!(text(&refusal.await["detail"]).contains("fewer than three nodes"));
     b.start().await;
     assert_eq!(a.insist("/sessions/n", "two").await["seq"], 2);
+}
+
+#[tokio::test]
+async fn a_cluster_that_was_frozen_as_a_whole_deposes_nobody() {
+    let [a, b, c] = cluster(&[FAILOVER]).await;
+    a.run("/sessions/n", "one").await;
+    [&a, &b, &c]
+        .iter()
+        .for_each(|node| node.signal(Signal::STOP));
+    // Longer than any silence that is forgiven a node.
+    tokio::time::sleep(Duration::from_secs(11)).await;
+    [&b, &c].iter().for_each(|node| node.signal(Signal::CONT));
+    tokio::time::sleep(Duration::from_millis(200)).await;
+    a.signal(Signal::CONT);
+    assert_eq!(b.insist("/sessions/n", "two").await["owner"], "a");
+    assert_eq!(c.read("/sessions/n").await["epoch"], 1);
+}
+
+#[tokio::test]
+async fn sessions_fail_over_to_a_node_that_has_their_handler() {
+    let shared = "[handlers.shared]\nexec = ['cat']\non_owner_loss = 'failover'\n";
+    let mut a = Node::new("a", &[])
+        .with_config(&format!("{shared}[handlers.own]\nexec = ['cat']"))
+        .started()
+        .await;
+    let b = Node::new("b", &["--exec=cat"]).seeded(&a).started().await;
+    let _c = Node::new("c", &[])
+        .with_config(shared)
+        .seeded(&a)
+        .started()
+        .await;
+    a.formed(3, 3).await;
+    let session = a.session_with(json!({"handler": "shared"})).await;
+    a.kill().await;
+    assert_eq!(b.insist(&session, "hello").await["owner"], "c");
 }

@@ -296,3 +296,27 @@ async fn with_a_token_only_health_is_open() {
         .session()
         .await;
 }
+
+#[tokio::test]
+async fn requests_work_as_people_type_them() {
+    let node = Node::alone(&[]).await;
+    let curl = node.with("content-type", "application/x-www-form-urlencoded");
+    assert_eq!(
+        curl.post("/sessions/", "\u{feff}{\"title\": \"a+b\"}\r\n")
+            .await
+            .expect(201)
+            .json()["title"],
+        "a+b"
+    );
+    curl.post("/sessions", "").await.expect(201);
+    assert_eq!(
+        curl.post("/sessions/n/messages/?wait=30", "")
+            .await
+            .expect(200)
+            .json()["result"],
+        ""
+    );
+    curl.put("/sessions/n/metadata/", r#"{"a": 1}"#)
+        .await
+        .expect(200);
+}

@@ -2,6 +2,7 @@
 
 mod support;
 
+mod access;
 mod backups;
 mod cancelling;
 mod client;
@@ -21,6 +22,7 @@ mod limits;
 mod membership;
 mod moves;
 mod names;
+mod observing;
 mod ordering;
 mod outbox;
 mod partitions;

@@ -269,3 +269,20 @@ async fn a_damaged_outbox_is_reported_and_left_as_it_is() {
         json!(["precious"])
     );
 }
+
+#[tokio::test]
+async fn an_envelope_damaged_while_the_relay_runs_is_named_and_can_be_given_up() {
+    let relay = Relay::new(&[&Relay::nowhere()]).started().await;
+    let damaged = relay.queue(MESSAGES, "first").await;
+    relay.queue(MESSAGES, "second").await;
+    std::fs::write(relay.data.join("envelopes").join(&damaged), "rubbish\n").unwrap();
+    assert_eq!(relay.envelopes().await[0]["error"]["code"], "damaged");
+    assert!(succeeds(&relay, &["list"]).await.contains("damaged"));
+    let (passed, refusal) = relay.outbox(&["export"]).await;
+    assert!(
+        !passed && refusal.contains(&format!("envelopes/{damaged}")),
+        "{refusal}"
+    );
+    succeeds(&relay, &["cancel", &damaged]).await;
+    assert!(succeeds(&relay, &["export"]).await.contains("second"));
+}

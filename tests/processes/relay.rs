@@ -284,8 +284,7 @@ async fn a_refused_token_pauses_replay_until_the_relay_has_the_right_one() {
 
 #[tokio::test]
 async fn a_success_that_is_not_a_nodes_acknowledges_nothing() {
-    let portal =
-        Mock::start(async |_, _| (StatusCode::OK, "<html>Sign in to the hotel's network")).await;
+    let portal = Mock::start(async |_, _| (StatusCode::OK, r#"{"please": "sign in"}"#)).await;
     let relay = Relay::new(&[&portal.url]).started().await;
     let envelope = format!("/relay/outbox/{}", relay.queue(MESSAGES, "").await);
     until_true("it has been tried again", async || {
@@ -333,4 +332,63 @@ async fn the_commands_and_the_client_tell_a_receipt_from_an_acceptance() {
         relay.envelopes().await[3]["idempotency_key"],
         receipt.idempotency_key
     );
+}
+
+#[tokio::test]
+async fn what_answers_in_a_nodes_place_settles_nothing() {
+    let mut node = Node::alone(&[]).await;
+    for (status, body) in [
+        (StatusCode::OK, r#"{"ok": true}"#),
+        (StatusCode::NOT_FOUND, "404 page not found"),
+    ] {
+        let session = node.session().await;
+        node.kill().await;
+        let stranger = Mock::start(move |_, _| async move { (status, body) }).await;
+        let relay = Relay::new(&[&stranger.url, &node.url]).started().await;
+        for body in ["1", "2"] {
+            relay.queue(&format!("{session}/messages"), body).await;
+        }
+        node.start().await;
+        relay.drained().await;
+        assert_eq!(
+            column(&node.history(&session).await, "body"),
+            json!(["1", "2"])
+        );
+    }
+}
+
+#[tokio::test]
+async fn behind_a_silent_upstream_the_last_metadata_write_wins() {
+    let node = Node::alone(&[]).await;
+    let metadata = format!("{}/metadata", node.session().await);
+    let tag = node.get(&metadata).await.header("etag").to_owned();
+    let line = Line::to(&node, Mode::Hangs).await;
+    let relay = Relay::new(&[&line.url]).started().await;
+    for version in 0..3 {
+        relay
+            .with("if-match", &tag)
+            .put(&metadata, json!({"v": version}).to_string())
+            .await
+            .receipt();
+    }
+    line.set(Mode::Open);
+    assert_eq!(relay.drained().await["conflicts"], 0);
+    assert_eq!(node.read(&metadata).await, json!({"v": 2}));
+}
+
+#[tokio::test]
+async fn a_stale_listing_is_shown_only_to_the_token_that_fetched_it() {
+    let mut node = Node::new("a", &[])
+        .with_env("ONELANE_TOKEN", "the-token-of-the-cluster")
+        .started()
+        .await;
+    let relay = Relay::new(&[&node.url]).started().await;
+    let caller = relay.with("authorization", "Bearer the-token-of-the-cluster");
+    caller.read("/sessions").await;
+    node.kill().await;
+    assert_eq!(caller.read("/sessions").await["stale"], true);
+    relay
+        .get("/sessions")
+        .await
+        .problem(503, "upstream_unreachable");
 }

@@ -1,9 +1,22 @@
 //! Prometheus metrics, registered per node or relay, since one process may run several.
 
+mod node;
+
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
 use prometheus::core::Collector;
-use prometheus::{Gauge, IntCounterVec, IntGaugeVec, Opts, TEXT_FORMAT, TextEncoder};
+use prometheus::{
+    Gauge, GaugeVec, Histogram, HistogramOpts, IntCounterVec, Opts, TEXT_FORMAT, TextEncoder,
+};
+
+pub use self::node::NodeMetrics;
+
+/// A histogram of times, from a tenth of a millisecond to a quarter of an hour.
+pub fn seconds(name: &str, help: &str) -> Histogram {
+    let buckets = prometheus::exponential_buckets(0.0001, 2.5, 19).expect("they grow");
+    Histogram::with_opts(HistogramOpts::new(name, help).buckets(buckets))
+        .expect("its name is valid")
+}
 
 pub struct Registry {
     prefix: &'static str,
@@ -39,8 +52,8 @@ impl Registry {
         counters
     }
 
-    pub fn gauges(&self, name: &str, help: &str, label: &str) -> IntGaugeVec {
-        self.register(IntGaugeVec::new(self.options(name, help), &[label]))
+    pub fn gauges(&self, name: &str, help: &str, label: &str) -> GaugeVec {
+        self.register(GaugeVec::new(self.options(name, help), &[label]))
     }
 
     /// Everything that is registered, and `readings`: gauges by name, help and value.

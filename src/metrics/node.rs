@@ -1,0 +1,151 @@
+//! What a node counts and times as it works. No label names a session.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use onelane_actors::handler::{Attempt, HandlerError, Reply};
+use onelane_actors::log::Event;
+use onelane_actors::runtime::Runner;
+use onelane_actors::storage::Change;
+use prometheus::{Gauge, GaugeVec, Histogram, IntCounter, IntCounterVec};
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use super::{Registry, seconds};
+
+pub struct NodeMetrics {
+    pub registry: Registry,
+    pub http_answers: IntCounterVec,
+    accepted: IntCounter,
+    started: IntCounter,
+    requeued: IntCounter,
+    /// Completed, failed and cancelled.
+    finished: [IntCounter; 3],
+    arrivals: IntCounter,
+    attempt_times: Histogram,
+    pub running: Gauge,
+    pub forwards: IntCounterVec,
+    pub forward_times: Histogram,
+    pub replication_times: Histogram,
+    pub replication_lag: GaugeVec,
+    pub replication_backlog: GaugeVec,
+    pub members: GaugeVec,
+}
+
+impl NodeMetrics {
+    pub fn new(sync_times: Histogram) -> Self {
+        let registry = Registry::new("onelane");
+        registry.register(Ok(sync_times));
+        let counter =
+            |name, help| registry.register(IntCounter::with_opts(registry.options(name, help)));
+        let times = |name, help| registry.register(Ok(seconds(name, help)));
+        let outcomes = ["completed", "failed", "cancelled"];
+        let finished = registry.counters(
+            "messages_finished_total",
+            "Messages that got their outcome",
+            "status",
+            &outcomes,
+        );
+        Self {
+            http_answers: registry.counters(
+                "http_requests_total",
+                "HTTP requests answered",
+                "status",
+                &["200"],
+            ),
+            accepted: counter("messages_accepted_total", "Messages and jobs accepted"),
+            started: counter("attempts_started_total", "Attempts started"),
+            requeued: counter(
+                "attempts_requeued_total",
+                "Attempts that ended with their message queued again",
+            ),
+            finished: outcomes.map(|outcome| finished.with_label_values(&[outcome])),
+            arrivals: counter(
+                "sessions_arrived_total",
+                "Sessions that came by a move, a failover, a removal or a restore",
+            ),
+            attempt_times: times("onelane_attempt_duration_seconds", "How long attempts ran"),
+            running: registry.register(Gauge::with_opts(
+                registry.options("attempts_running", "Attempts running now"),
+            )),
+            forwards: registry.counters(
+                "forwarded_requests_total",
+                "Requests sent on to a session's owner",
+                "outcome",
+                &["answered", "unavailable"],
+            ),
+            forward_times: times(
+                "onelane_forward_duration_seconds",
+                "How long forwarded writes took",
+            ),
+            replication_times: times(
+                "onelane_replication_duration_seconds",
+                "How long followers took to store a batch",
+            ),
+            replication_lag: registry.gauges(
+                "replication_lag_seconds",
+                "For how long a follower has lacked something",
+                "follower",
+            ),
+            replication_backlog: registry.gauges(
+                "replication_backlog_bytes",
+                "What waits to be sent to a follower",
+                "follower",
+            ),
+            members: registry.gauges("members", "Nodes as this one sees them", "status"),
+            registry,
+        }
+    }
+
+    pub fn count(&self, changes: &[Change]) {
+        for change in changes {
+            let Change::Entry(_, entry) = change else {
+                continue;
+            };
+            match entry.event {
+                Event::Accepted { .. } => &self.accepted,
+                Event::Started { .. } => &self.started,
+                Event::Requeued { .. } => &self.requeued,
+                Event::Completed { .. } => &self.finished[0],
+                Event::Failed { .. } => &self.finished[1],
+                Event::Cancelled { .. } => &self.finished[2],
+                Event::Moved { .. } => &self.arrivals,
+                _ => continue,
+            }
+            .inc();
+        }
+    }
+
+    pub fn timed(&self, runner: Arc<dyn Runner>) -> Arc<dyn Runner> {
+        Arc::new(Timed {
+            runner,
+            times: self.attempt_times.clone(),
+            running: self.running.clone(),
+        })
+    }
+}
+
+struct Timed {
+    runner: Arc<dyn Runner>,
+    times: Histogram,
+    running: Gauge,
+}
+
+/// Ends the measurement however the attempt does.
+struct Timing<'a>(&'a Timed, Instant);
+
+impl Drop for Timing<'_> {
+    fn drop(&mut self) {
+        self.0.running.dec();
+        self.0.times.observe(self.1.elapsed().as_secs_f64());
+    }
+}
+
+#[async_trait]
+impl Runner for Timed {
+    async fn run(&self, attempt: Attempt, stop: &CancellationToken) -> Result<Reply, HandlerError> {
+        self.running.inc();
+        let _timing = Timing(self, Instant::now());
+        self.runner.run(attempt, stop).await
+    }
+}
