@@ -54,9 +54,9 @@ struct Cli {
     /// Start no more seeds of a sweep after this long
     #[arg(long, value_name = "SECONDS", requires = "seeds")]
     budget: Option<u64>,
-    /// Which faults to cause
-    #[arg(long, value_name = "NAME", default_value = "chaos", value_parser = scenario::named)]
-    scenario: &'static Scenario,
+    /// Which faults to cause [default: chaos, or one that suits the planted bug]
+    #[arg(long, value_name = "NAME", value_parser = scenario::named)]
+    scenario: Option<&'static Scenario>,
     /// How many nodes [default: the seed decides]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=100))]
     nodes: Option<u8>,
@@ -144,15 +144,23 @@ impl Cli {
         Ok(outcome.passed())
     }
 
+    fn scenario(&self) -> &'static Scenario {
+        self.scenario
+            .unwrap_or_else(|| scenario::suited_to(self.plant))
+    }
+
     fn plan(&self, seed: u64) -> Plan {
-        Plan::draw(self.scenario, seed, self.nodes.map(Into::into))
+        Plan::draw(self.scenario(), seed, self.nodes.map(Into::into))
     }
 
     /// The command that runs `seed` again.
     fn replay(&self, seed: u64) -> String {
         let mut command = match &self.schedule {
             Some(path) => format!("cargo sim --schedule {}", path.display()),
-            None => format!("cargo sim --seed {seed} --scenario {}", self.scenario.name),
+            None => format!(
+                "cargo sim --seed {seed} --scenario {}",
+                self.scenario().name
+            ),
         };
         if let Some(nodes) = self.nodes {
             command += &format!(" --nodes {nodes}");

@@ -89,7 +89,11 @@ impl Plan {
             let at = rng.random_range(FAULTS_FROM..CALM_FROM - 1_000);
             let longest = *[300, 2_000, 8_000].choose(rng).expect("not empty");
             let lasts = rng.random_range(20..longest).min(CALM_FROM - at);
-            let fault = kinds.choose(rng).and_then(|kind| fault(*kind, nodes, rng));
+            let kind = kinds.choose(rng).copied();
+            if kind == Some(Kind::Isolation) && nodes > 1 {
+                episodes.extend(isolation(at, nodes, rng));
+            }
+            let fault = kind.and_then(|kind| fault(kind, nodes, rng));
             // Two losses at once may take every copy, and operators do one thing at a time.
             let has_operator = episodes
                 .iter()
@@ -155,6 +159,34 @@ impl Plan {
     }
 }
 
+/// A node is cut off for longer than a failover takes. Often it has lost one peer a little
+/// earlier, so that its followers' copies differ.
+fn isolation(at: u64, nodes: usize, rng: &mut Xoshiro256PlusPlus) -> Vec<Episode> {
+    let (node, lead) = (rng.random_range(0..nodes), rng.random_range(200..1_000));
+    let cut = Fault::Cut {
+        from: node,
+        to: (node + rng.random_range(1..nodes)) % nodes,
+    };
+    let mut episodes = Vec::from_iter(rng.random_bool(0.7).then_some(Episode {
+        at,
+        lasts: lead,
+        fault: cut,
+    }));
+    let (at, fault) = (
+        at + lead,
+        Fault::Partition {
+            side: vec![node],
+            one_way: false,
+        },
+    );
+    episodes.push(Episode {
+        at,
+        lasts: rng.random_range(3_000..6_000).min(CALM_FROM - at),
+        fault,
+    });
+    episodes
+}
+
 fn fault(kind: Kind, nodes: usize, rng: &mut Xoshiro256PlusPlus) -> Option<Fault> {
     let node = rng.random_range(0..nodes);
     Some(match kind {
@@ -208,6 +240,8 @@ fn fault(kind: Kind, nodes: usize, rng: &mut Xoshiro256PlusPlus) -> Option<Fault
             returns: rng.random(),
         },
         Kind::Drain | Kind::Retire | Kind::Destroy => return None,
+        // It is several faults.
+        Kind::Isolation => return None,
         // These shape the workload instead.
         Kind::Moves
         | Kind::Failover

@@ -11,6 +11,7 @@ pub enum Kind {
     Partition,
     OneWay,
     Cut,
+    Isolation,
     Loss,
     Duplication,
     Delay,
@@ -46,8 +47,8 @@ macro_rules! scenarios {
 
 scenarios! {
     "chaos" [
-        Crash NewAddress Stop Pause Partition OneWay Cut Loss Duplication Delay ClockJump SlowDisk
-        FullDisk FailingDisk Drain Retire Destroy Moves Relay Failover HandlerPanic HandlerHang HandlerFailure
+        Crash NewAddress Stop Pause Partition OneWay Cut Isolation Loss Duplication Delay ClockJump
+        SlowDisk FullDisk FailingDisk Drain Retire Destroy Moves Relay Failover HandlerPanic HandlerHang HandlerFailure
     ] "the seed picks the cluster's size, the workload, and the kinds and rates of faults",
     "calm" [] "no faults",
     "crash" [Crash] "power cuts that lose unsynced writes",
@@ -68,10 +69,20 @@ scenarios! {
     "drain" [Drain Retire Failover] "nodes are drained, removed and replaced",
     "node-loss" [Destroy Failover] "a node is lost for good, and removed by force",
     "failover" [Failover Crash Pause Partition OneWay Cut] "failover sessions lose their owners",
+    "isolation" [Failover Isolation] "an owner runs on, cut off for long enough to be replaced",
     "relay" [Relay Relay Crash] "a relay crashes, and loses the cluster in several ways",
     "handler-panic" [HandlerPanic] "handlers panic",
     "handler-hang" [HandlerHang] "handlers never return",
     "handler-failure" [HandlerFailure] "handlers fail, or ask for a retry",
+}
+
+/// The scenario in which a bug is looked for, unless another is named.
+pub fn suited_to(bug: Option<Bug>) -> &'static Scenario {
+    let name = match bug {
+        Some(Bug::SkipFence | Bug::AckWithoutMajority) => "isolation",
+        _ => "chaos",
+    };
+    named(name).expect("it is listed")
 }
 
 pub const BUGS: &[(&str, Bug, &str)] = &[
