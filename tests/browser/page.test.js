@@ -1,0 +1,224 @@
+// Drives the status page in headless Chromium, against three real nodes.
+//
+// ONELANE_BINARY names the binary, and CHROMIUM the browser if it is not `chromium` on the PATH.
+// With SCREENSHOTS set to a directory, pictures of the pages are saved there.
+
+import assert from "node:assert/strict";
+import { execFileSync, spawn } from "node:child_process";
+import { once } from "node:events";
+import { mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { after, before, test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
+import { chromium } from "playwright-core";
+
+const BINARY = process.env.ONELANE_BINARY ?? "../../target/debug/onelane";
+const NAMES = ["oslo", "lima", "pune"];
+const MARKUP = `<img src=x onerror="window.hacked=1"><script>window.hacked=1</script> & "quotes"`;
+const scratch = mkdtempSync(join(tmpdir(), "onelane-"));
+const processes = new Map();
+const complaints = [];
+let browser, page;
+
+const url = (name) => `http://127.0.0.1:${17700 + 2 * NAMES.indexOf(name)}`;
+const api = (name, path, method = "GET", body = undefined) =>
+  fetch(url(name) + path, { method, body, headers: { authorization: "Bearer write" } });
+const card = (title) => page.getByRole("region", { name: title, exact: true });
+const row = (title, text) => card(title).getByRole("row").filter({ hasText: text });
+
+async function until(probe) {
+  for (const deadline = Date.now() + 60000; !(await probe().catch(() => false)); await sleep(50)) {
+    assert.ok(Date.now() < deadline, `gave up waiting for ${probe}`);
+  }
+}
+
+async function start(name) {
+  const peer = `--peer=127.0.0.1:${17701 + 2 * NAMES.indexOf(name)}`;
+  const flags = [
+    `--name=${name}`,
+    `--data=${join(scratch, name)}`,
+    `--http=${url(name).slice(7)}`,
+    peer,
+    "--seed=127.0.0.1:17701",
+  ];
+  const env = {
+    PATH: process.env.PATH,
+    ONELANE_TOKEN: "write",
+    ONELANE_READ_TOKEN: "read",
+    ONELANE_LOG: "error",
+  };
+  const args = [
+    "serve",
+    "--stop-with-stdin",
+    "--exec=sh",
+    "--retry-backoff=1h",
+    "--shutdown-grace=0s",
+    ...flags,
+  ];
+  processes.set(name, spawn(BINARY, args, { env, stdio: ["pipe", "ignore", "inherit"] }));
+  await until(async () => (await api(name, "/health")).ok);
+}
+
+async function kill(name) {
+  processes.get(name).kill("SIGKILL");
+  await once(processes.get(name), "exit");
+  processes.delete(name);
+}
+
+async function snap(name) {
+  if (process.env.SCREENSHOTS)
+    await page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}.png`), fullPage: true });
+}
+
+async function signIn(token) {
+  await page.getByLabel("Token", { exact: true }).fill(token);
+  await page.keyboard.press("Enter");
+}
+
+async function send(text) {
+  await page.getByRole("textbox", { name: "Message" }).fill(text);
+  await page.keyboard.press("Control+Enter");
+  await until(async () => (await page.getByRole("textbox", { name: "Message" }).inputValue()) === "");
+}
+
+before(async () => {
+  for (const name of NAMES) await start(name);
+  await until(async () => {
+    const { nodes } = await (await api("oslo", "/cluster/nodes")).json();
+    return nodes.filter((node) => node.followers.length === 2 && node.directory !== "learner").length === 3;
+  });
+  for (let number = 0; number < 60; number++)
+    await api(NAMES[number % 3], `/sessions/user-${number}/messages`, "POST", "echo hello");
+  const executablePath =
+    process.env.CHROMIUM ?? execFileSync("which", ["chromium"], { encoding: "utf8" }).trim();
+  browser = await chromium.launch({ executablePath, args: ["--disable-quic", "--disable-gpu"] });
+  page = await browser.newPage({ viewport: { width: 1280, height: 800 } });
+  page.setDefaultTimeout(60000);
+  page.on("pageerror", (error) => complaints.push(error));
+  page.on(
+    "console",
+    (line) => line.text().includes("Content Security Policy") && complaints.push(line.text()),
+  );
+  page.on("request", (request) => request.url().includes(url("oslo")) || complaints.push(request.url()));
+  page.on("dialog", (dialog) => dialog.accept());
+});
+
+after(async () => {
+  await browser?.close();
+  await Promise.all([...processes.keys()].map(kill));
+  rmSync(scratch, { recursive: true });
+  assert.deepEqual(complaints, []);
+});
+
+test("it asks for the token, and a token for reading can only read", async () => {
+  await page.goto(`${url("oslo")}/#/sessions/user-0`);
+  await signIn("wrong");
+  await page.getByText("The node refused that token.").waitFor();
+  await signIn("read");
+  await row("History", "completed").waitFor();
+  await page.getByRole("button", { name: "Send" }).click();
+  await page.getByText("This token may only read.").waitFor();
+  await page.evaluate(() => sessionStorage.clear());
+  await page.goto(url("oslo"));
+  await signIn("write");
+});
+
+test("a node that is killed turns down, and up again when it restarts", async () => {
+  await page.getByText("3 of 3").waitFor();
+  await kill("pune");
+  await row("Nodes", "pune").getByText("down").waitFor();
+  await page.getByRole("cell", { name: "lima sees pune down" }).waitFor();
+  await card("Recent joins and losses")
+    .getByRole("listitem")
+    .filter({ hasText: "downpune" })
+    .first()
+    .waitFor();
+  await row("Nodes", "oslo").getByRole("cell", { name: "20", exact: true }).waitFor();
+  await snap("node-down");
+  await start("pune");
+  await page.getByText("3 of 3").waitFor();
+  await row("Nodes", "oslo").getByRole("cell", { name: "0", exact: true }).waitFor();
+});
+
+test("sessions are filtered and paged, by keyboard alone", async () => {
+  await page.getByRole("link", { name: "Sessions" }).press("Enter");
+  await page.getByRole("link", { name: "user-59" }).waitFor();
+  assert.equal(await page.getByRole("row").count(), 51);
+  await page.getByRole("button", { name: "Older" }).press("Enter");
+  await page.getByRole("link", { name: "user-0" }).waitFor();
+  await page.getByRole("searchbox", { name: "Name, title or id" }).pressSequentially("USER-41");
+  await until(async () => (await page.getByRole("row").count()) === 2);
+  const link = page.getByRole("link", { name: "user-41" });
+  await link.focus();
+  // The focus survives the refreshes that come meanwhile.
+  for (let count = 0; count < 2; count++) await page.waitForResponse(/\/sessions\?/);
+  await page.keyboard.press("Enter");
+  await page.getByRole("heading", { name: "user-41" }).waitFor();
+});
+
+test("a message streams as it runs, and those behind it say why they wait", async () => {
+  await send("echo first; until [ -e go ]; do sleep 0.05; done; echo second");
+  await card("Output").getByText("first").waitFor();
+  await send("echo busy >&2; exit 75");
+  await row("Queue", "Behind 1 earlier message").waitFor();
+  assert.equal(await page.getByRole("log").textContent(), "first\n");
+  await snap("session");
+  await api("oslo", "/sessions/user-41/files/go", "PUT", "contents");
+  await row("History", "first second").waitFor();
+  await row("Queue", /Retries in .*: busy/).waitFor();
+  await page.getByRole("button", { name: "Cancel 3" }).click();
+  await page.getByRole("button", { name: "Retry 3" }).click();
+  await page.getByRole("button", { name: "Cancel 4" }).click();
+  await card("Queue").getByText("Nothing is waiting.").waitFor();
+  const [download] = await Promise.all([
+    page.waitForEvent("download"),
+    card("Files").getByRole("link", { name: "go" }).click(),
+  ]);
+  assert.equal(readFileSync(await download.path(), "utf8"), "contents");
+});
+
+test("markup in a title, a name, a message, its output and a file's name stays text", async () => {
+  const { id } = await (
+    await api("lima", "/sessions", "POST", JSON.stringify({ title: MARKUP, name: MARKUP }))
+  ).json();
+  await api("lima", `/sessions/${id}/files/${encodeURIComponent("<b>bold")}`, "PUT", "");
+  await page.goto(`${url("oslo")}/#/sessions`);
+  await page.getByRole("link", { name: MARKUP }).click();
+  await page.getByRole("heading", { name: MARKUP }).waitFor();
+  await send(`echo '${MARKUP}'`);
+  await card("Output").getByText(MARKUP).waitFor();
+  await card("Files").getByText("<b>bold").waitFor();
+  assert.equal(await page.locator("main img, main script").count(), 0);
+  assert.equal(await page.evaluate(() => window.hacked), undefined);
+});
+
+test("a session is moved, a job is run, and a node is drained", async () => {
+  await page.getByLabel("Node to move to").selectOption("pune");
+  await page.getByRole("button", { name: "Move" }).click();
+  await card("Details").getByRole("definition").filter({ hasText: "pune" }).waitFor();
+  await page.getByRole("link", { name: "Jobs" }).click();
+  await page.getByRole("textbox", { name: "Message" }).fill("echo $((6 * 7))");
+  await page.keyboard.press("Enter");
+  await page.getByRole("log").getByText("42").waitFor();
+  await page.getByRole("link", { name: "Cluster" }).click();
+  await page.getByRole("button", { name: "Drain pune" }).click();
+  await row("Nodes", "pune").getByText("drained").waitFor();
+  await page.getByRole("button", { name: "Stop draining pune" }).click();
+  await row("Nodes", "pune").getByText("up", { exact: true }).waitFor();
+});
+
+test("every page fits a narrow screen, and follows a dark theme", async () => {
+  const background = () => page.evaluate(() => getComputedStyle(document.body).backgroundColor);
+  const light = await background();
+  await page.emulateMedia({ colorScheme: "dark" });
+  assert.notEqual(await background(), light);
+  await snap("dark");
+  await page.setViewportSize({ width: 360, height: 740 });
+  for (const address of ["", "sessions", "jobs", "sessions/user-41"]) {
+    await page.goto(`${url("oslo")}/#/${address}`);
+    await page.getByRole("table").first().waitFor();
+    assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth), address);
+    await snap(`narrow-${address.replace("/", "-")}`);
+  }
+});
