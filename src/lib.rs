@@ -9,6 +9,7 @@
 pub mod client;
 
 mod backup;
+mod bench;
 mod budget;
 mod cli;
 mod cluster;

@@ -35,6 +35,18 @@ pub fn client<'a, B>(
 where
     B: Body<Data: Send> + Send,
 {
+    Ok(Client::builder(TokioExecutor::new())
+        .pool_timer(TokioTimer::new())
+        .pool_idle_timeout(POOL_IDLE)
+        .build(connector(urls, ca_file, connect_timeout)?))
+}
+
+/// Makes the connections of such a client.
+pub fn connector<'a>(
+    urls: impl IntoIterator<Item = &'a Uri>,
+    ca_file: Option<&Path>,
+    connect_timeout: Option<Duration>,
+) -> Result<HttpsConnector<HttpConnector>> {
     let mut roots = rustls::RootCertStore::empty();
     if let Some(path) = ca_file {
         let certificates = CertificateDer::pem_file_iter(path).and_then(Iterator::collect);
@@ -64,15 +76,11 @@ where
     tcp.enforce_http(false);
     tcp.set_nodelay(true);
     tcp.set_connect_timeout(Some(connect_timeout.unwrap_or(CONNECT_TIMEOUT)));
-    let connector = HttpsConnectorBuilder::new()
+    Ok(HttpsConnectorBuilder::new()
         .with_tls_config(tls)
         .https_or_http()
         .enable_http1()
-        .wrap_connector(tcp);
-    Ok(Client::builder(TokioExecutor::new())
-        .pool_timer(TokioTimer::new())
-        .pool_idle_timeout(POOL_IDLE)
-        .build(connector))
+        .wrap_connector(tcp))
 }
 
 /// An `http` or `https` URL. The error does not repeat it, since it may hold a secret.

@@ -1,6 +1,7 @@
 //! The `onelane` command line.
 
 mod backup;
+mod bench;
 mod dev;
 mod files;
 mod inspect;
@@ -62,6 +63,8 @@ enum Command {
     Restore(backup::Restore),
     /// On a stopped node: bring back a cluster whose directory has lost its majority for good
     Recover(backup::Recover),
+    /// Measure the rate and latency of waited messages, and check their order
+    Bench(bench::Bench),
     /// Print a script of completions for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -116,6 +119,7 @@ fn run() -> Result<()> {
                 clap_complete::generate(shell, &mut Cli::command(), "onelane", &mut script);
                 Ok(io::stdout().write_all(&script)?)
             }
+            Command::Bench(bench) => bench.run().await,
             Command::Backup(backup) => backup.run().await,
             Command::Restore(restore) => restore.run().await,
             Command::Recover(recover) => recover.run().await,

@@ -17,3 +17,11 @@ pub fn bytes(length: Option<u64>) -> ProgressBar {
     let style = ProgressStyle::with_template(template).expect("the template is valid");
     bar.with_style(style).with_finish(ProgressFinish::AndClear)
 }
+
+/// For work in stages, each of which sets its own message and length.
+pub fn stages() -> ProgressBar {
+    let style = ProgressStyle::with_template("{bar:30} {msg}").expect("the template is valid");
+    ProgressBar::no_length()
+        .with_style(style)
+        .with_finish(ProgressFinish::AndClear)
+}

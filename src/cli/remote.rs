@@ -4,14 +4,14 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::time::Instant;
 
 use super::note;
 use crate::client::{Client, Report};
-use crate::config::{self, Span};
+use crate::config::{self, Secret, Span};
 
 /// The same trouble is mentioned at most this often.
 const REPEAT_AFTER: Duration = Duration::from_secs(10);
@@ -29,10 +29,10 @@ pub struct Remote {
         value_delimiter = ',',
         default_value = "http://127.0.0.1:7400"
     )]
-    url: Vec<String>,
+    pub url: Vec<String>,
     /// A file that holds the token, in place of ONELANE_TOKEN
     #[arg(long, global = true, env = "ONELANE_TOKEN_FILE", value_name = "FILE")]
-    token_file: Option<PathBuf>,
+    pub token_file: Option<PathBuf>,
     /// How long to keep trying a request that fails for a reason that may pass
     #[arg(
         long,
@@ -51,15 +51,26 @@ pub fn with_scheme(url: &str) -> String {
     format!("{}{url}", if url.contains("://") { "" } else { "http://" })
 }
 
-/// A client with the token from `token_file`, or else from the environment.
+/// The token in `file`, or else in the environment. Of several lines, the first.
+pub fn token(file: Option<&Path>) -> Result<Option<String>> {
+    let token = match file {
+        Some(path) => Some(config::read_secret(path)?),
+        None => {
+            let text = std::env::var("ONELANE_TOKEN")
+                .ok()
+                .filter(|text| !text.trim().is_empty());
+            text.map(|text| text.parse::<Secret>())
+                .transpose()
+                .map_err(|cause| anyhow!("ONELANE_TOKEN: {cause}"))?
+        }
+    };
+    Ok(token.map(|token| token.expose().to_owned()))
+}
+
 pub fn connect(urls: &[String], flag: &'static str, token_file: Option<&Path>) -> Result<Client> {
     let client = Client::new(urls.iter().map(|url| with_scheme(url))).context(flag)?;
-    let token = match token_file {
-        Some(path) => Some(config::read_secret(path)?.expose().to_owned()),
-        None => std::env::var("ONELANE_TOKEN").ok(),
-    };
-    Ok(match token.filter(|token| !token.trim().is_empty()) {
-        Some(token) => client.with_token(token.trim())?,
+    Ok(match token(token_file)? {
+        Some(token) => client.with_token(&token)?,
         None => client,
     })
 }

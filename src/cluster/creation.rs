@@ -81,7 +81,10 @@ impl Router {
         for _ in 0..=REBINDS {
             let began = Instant::now();
             let (binding, is_replay) = self.bind(&mut wish, dead.as_ref()).await?;
-            let mut error = match self.route(&binding.id, wish.operation(&binding)).await {
+            let mut error = match self
+                .route(&binding.id, wish.operation(&binding), began)
+                .await
+            {
                 Ok(response) => return Ok((response, is_replay)),
                 Err(error) => error,
             };

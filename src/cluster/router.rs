@@ -145,7 +145,7 @@ impl Router {
             Instant::now(),
             (or_copy && operation.works_on_copy()).then(|| operation.clone()),
         );
-        match (self.route(id, operation).await, fallback) {
+        match (self.route(id, operation, began).await, fallback) {
             (Err(error), Some(operation)) if error.code == Code::OwnerUnavailable => {
                 let value = self.read_copy(id, operation, error, began).boxed().await?;
                 Ok(Read { value, stale: true })
@@ -158,13 +158,15 @@ impl Router {
     }
 
     /// Has the session's owner perform `operation`, following the session if it changes hands.
+    /// What has passed since the request `began` is taken from the time allowed for that.
     pub(super) async fn route(
         self: &Arc<Self>,
         id: &SessionId,
         mut operation: Operation,
+        began: Instant,
     ) -> Result<Response> {
         let mut place = self.directory.place(id)?;
-        let (mut deadline, mut pause) = (Instant::now() + HANDOVER_PATIENCE, FIRST_PAUSE);
+        let (mut deadline, mut pause) = (began + HANDOVER_PATIENCE, FIRST_PAUSE);
         loop {
             if self.peers.roster().is_gone(&place.owner) {
                 self.directory.sync().await?;

@@ -18,7 +18,9 @@ pub use self::credentials::{Credentials, Tokens};
 pub use self::handlers::{HandlerPlan, check_name as check_handler_name};
 pub use self::settings::{Settings, word};
 pub use self::sources::{File, decode_text, gather, read_secret};
-pub use self::values::{HostPort, LogFilter, LogFormat, Secret, Size, Span};
+pub use self::values::{
+    BodySize, HostPort, LogFilter, LogFormat, PositiveSpan, Secret, Size, Span,
+};
 use crate::error::Error;
 use crate::store::EngineKind;
 

@@ -1,0 +1,80 @@
+//! The same counter as a webhook and as a Restate object, and a server that does nothing.
+//!
+//! `onelane-peers webhook|restate|bare ADDRESS`
+
+use axum::body::Bytes;
+use axum::routing::post;
+use axum::{Json, Router};
+use restate_sdk::prelude::*;
+use serde::{Deserialize, Serialize};
+use tokio::net::TcpSocket;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+struct Counter;
+
+#[object]
+impl Counter {
+    #[handler]
+    async fn add(&self, context: ObjectContext<'_>, _message: Bytes) -> Result<u64, TerminalError> {
+        let count = context.get::<u64>("count").await?.unwrap_or(0) + 1;
+        context.set("count", count);
+        Ok(count)
+    }
+}
+
+#[derive(Deserialize)]
+struct Turn {
+    state: Option<u64>,
+}
+
+#[derive(Serialize)]
+struct Counted {
+    result: u64,
+    state: u64,
+}
+
+async fn add(Json(turn): Json<Turn>) -> Json<Counted> {
+    let count = turn.state.unwrap_or(0) + 1;
+    Json(Counted {
+        result: count,
+        state: count,
+    })
+}
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    let [_, kind, address] = &Vec::from_iter(std::env::args())[..] else {
+        return Err("expected webhook, restate or bare, and an address".into());
+    };
+    // A handler shares the cores with its runtime and the load, so one thread is the lightest.
+    let mut runtime = match kind.as_str() {
+        "bare" => tokio::runtime::Builder::new_multi_thread(),
+        _ => tokio::runtime::Builder::new_current_thread(),
+    };
+    runtime.enable_all().build()?.block_on(async {
+        // Accepted connections inherit it.
+        let socket = TcpSocket::new_v4()?;
+        socket.set_nodelay(true)?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address.parse()?)?;
+        let listener = socket.listen(1024)?;
+        match kind.as_str() {
+            "webhook" => axum::serve(listener, Router::new().route("/", post(add))).await?,
+            "bare" => {
+                axum::serve(
+                    listener,
+                    Router::new().route("/{session}", post(async |_: Bytes| "1")),
+                )
+                .await?
+            }
+            "restate" => {
+                HttpServer::new(Endpoint::builder().bind(Counter).build())
+                    .serve(listener)
+                    .await
+            }
+            _ => return Err(format!("unknown kind {kind:?}").into()),
+        }
+        Ok(())
+    })
+}

@@ -1,0 +1,92 @@
+//! One HTTP connection. It has no pool and no retries, which would cost time and hide failures.
+
+use anyhow::{Context, Result, anyhow, ensure};
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full};
+use hyper::client::conn::http1::{self, SendRequest};
+use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HOST, HeaderValue};
+use hyper::{Method, Request, Uri};
+use hyper_rustls::HttpsConnector;
+use hyper_util::client::legacy::connect::HttpConnector;
+use tower_service::Service;
+
+use crate::outbound::{self, causes};
+
+pub struct Connection {
+    url: Uri,
+    host: HeaderValue,
+    authorization: Option<HeaderValue>,
+    connector: HttpsConnector<HttpConnector>,
+    open: Option<SendRequest<Full<Bytes>>>,
+}
+
+impl Connection {
+    /// `count` of them, to each of `urls` in turn. Each connects on first use.
+    pub fn to_each(
+        urls: &[Uri],
+        count: usize,
+        authorization: Option<HeaderValue>,
+    ) -> Result<Vec<Self>> {
+        let connector = outbound::connector(urls, None, None)?;
+        let new = |url: &Uri| {
+            Ok(Self {
+                url: url.clone(),
+                host: url
+                    .authority()
+                    .context("a URL needs a host")?
+                    .as_str()
+                    .try_into()?,
+                authorization: authorization.clone(),
+                connector: connector.clone(),
+                open: None,
+            })
+        };
+        urls.iter().cycle().take(count).map(new).collect()
+    }
+
+    async fn sender(&mut self) -> Result<&mut SendRequest<Full<Bytes>>> {
+        if let Some(mut open) = self.open.take()
+            && open.ready().await.is_ok()
+        {
+            return Ok(self.open.insert(open));
+        }
+        let stream = self.connector.call(self.url.clone()).await;
+        let stream =
+            stream.map_err(|error| anyhow!("cannot reach {}: {}", self.url, causes(&*error)))?;
+        let (sender, connection) = http1::handshake(stream).await?;
+        tokio::spawn(connection);
+        Ok(self.open.insert(sender))
+    }
+
+    /// The body of the answer, which must be a success.
+    pub async fn call(&mut self, method: Method, path: &str, body: Bytes) -> Result<Bytes> {
+        let mut request = Request::builder()
+            .method(&method)
+            .uri(format!("{}{path}", self.url.path().trim_end_matches('/')))
+            .header(HOST, &self.host)
+            .header(
+                CONTENT_TYPE,
+                HeaderValue::from_static("application/octet-stream"),
+            )
+            .body(Full::new(body))?;
+        request.headers_mut().extend(
+            self.authorization
+                .clone()
+                .map(|token| (AUTHORIZATION, token)),
+        );
+        let (head, body) = self
+            .sender()
+            .await?
+            .send_request(request)
+            .await?
+            .into_parts();
+        let body = body.collect().await?.to_bytes();
+        ensure!(
+            head.status.is_success(),
+            "{method} {path} got {}: {:.400}",
+            head.status,
+            String::from_utf8_lossy(&body).trim()
+        );
+        Ok(body)
+    }
+}

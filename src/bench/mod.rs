@@ -1,0 +1,239 @@
+//! A closed-loop load generator: each connection sends a call, waits for its result, and sends the next.
+
+mod connection;
+mod tally;
+
+use std::cell::{Cell, RefCell};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use bytes::Bytes;
+use futures_util::TryStreamExt;
+use futures_util::stream::FuturesUnordered;
+use hyper::header::HeaderValue;
+use hyper::{Method, Uri};
+use indicatif::ProgressBar;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use tokio::time::Instant;
+
+use self::connection::Connection;
+use self::tally::Tally;
+
+/// What is checked of each answer.
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Check {
+    /// Each session's messages are numbered in order, with no gap or repeat
+    Order,
+    /// The same, and the result is that number, as a counter's is
+    Count,
+    /// Only the HTTP status
+    Status,
+}
+
+pub struct Plan {
+    /// Connections are shared out among them.
+    pub urls: Vec<Uri>,
+    pub authorization: Option<HeaderValue>,
+    pub connections: usize,
+    pub sessions: usize,
+    pub size: usize,
+    pub warm_up: Duration,
+    pub duration: Duration,
+    pub handler: Option<String>,
+    pub placement: String,
+    pub check: Check,
+    /// For a server that is not onelane: the path to call, with `{session}` in it.
+    pub path: Option<String>,
+    pub keep: bool,
+}
+
+#[derive(Serialize)]
+pub struct Figures {
+    /// What the sessions' names begin with.
+    pub prefix: String,
+    pub calls: usize,
+    pub per_second: f64,
+    pub p50_ms: f64,
+    pub p99_ms: f64,
+    pub max_ms: f64,
+}
+
+#[derive(Deserialize)]
+struct Finished<'a> {
+    seq: u64,
+    status: &'a str,
+    result: Option<String>,
+    error: Option<String>,
+}
+
+struct Run<'a> {
+    plan: &'a Plan,
+    prefix: String,
+    bar: &'a ProgressBar,
+}
+
+pub async fn run(plan: &Plan, bar: &ProgressBar) -> Result<Figures> {
+    let run = Run {
+        plan,
+        prefix: format!("bench-{:08x}-", rand::random::<u32>()),
+        bar,
+    };
+    let mut connections =
+        Connection::to_each(&plan.urls, plan.connections, plan.authorization.clone())?;
+    if plan.path.is_some() {
+        return run.load(&mut connections).await;
+    }
+    let create = async |connection: &mut Connection, name: String| {
+        let options = json!({"name": name, "handler": plan.handler, "placement": plan.placement});
+        connection
+            .call(Method::POST, "/sessions", options.to_string().into())
+            .await
+    };
+    run.for_each_session("creating sessions", &mut connections, create)
+        .await?;
+    // The sessions of a run that fails are left to be looked at.
+    let figures = run.load(&mut connections).await?;
+    if !plan.keep {
+        let delete = async |connection: &mut Connection, name: String| {
+            connection
+                .call(Method::DELETE, &format!("/sessions/{name}"), Bytes::new())
+                .await
+        };
+        run.for_each_session("deleting sessions", &mut connections, delete)
+            .await?;
+    }
+    Ok(figures)
+}
+
+async fn on_all(
+    connections: &mut [Connection],
+    work: impl AsyncFn(&mut Connection) -> Result<()>,
+) -> Result<()> {
+    FuturesUnordered::from_iter(connections.iter_mut().map(|connection| work(connection)))
+        .try_collect()
+        .await
+}
+
+impl Run<'_> {
+    fn begin(&self, stage: &'static str, length: u64) {
+        self.bar.set_message(stage);
+        self.bar.set_length(length);
+        self.bar.set_position(0);
+    }
+
+    async fn for_each_session(
+        &self,
+        stage: &'static str,
+        connections: &mut [Connection],
+        call: impl AsyncFn(&mut Connection, String) -> Result<Bytes>,
+    ) -> Result<()> {
+        self.begin(stage, self.plan.sessions as u64);
+        let left = RefCell::new(0..self.plan.sessions);
+        let next = || left.borrow_mut().next();
+        let work = async |connection: &mut Connection| {
+            while let Some(session) = next() {
+                call(connection, format!("{}{session}", self.prefix)).await?;
+                self.bar.inc(1);
+            }
+            Ok(())
+        };
+        on_all(connections, work).await.context(stage)
+    }
+
+    async fn load(&self, connections: &mut [Connection]) -> Result<Figures> {
+        let (plan, began) = (self.plan, Instant::now());
+        let timed = began + plan.warm_up..began + plan.warm_up + plan.duration;
+        self.begin("sending", (timed.end - began).as_millis() as u64);
+        let template = plan
+            .path
+            .as_deref()
+            .unwrap_or("/sessions/{session}/messages?wait=1h");
+        let (body, turn) = (Bytes::from(vec![b'x'; plan.size]), Cell::new(0));
+        let (tallies, latencies) = (
+            RefCell::new(vec![Tally::default(); plan.sessions]),
+            RefCell::new(Vec::new()),
+        );
+        let work = async |connection: &mut Connection| {
+            while let sent = Instant::now()
+                && sent < timed.end
+            {
+                let session = turn.replace(turn.get() + 1) % plan.sessions;
+                let (name, floor) = (
+                    format!("{}{session}", self.prefix),
+                    tallies.borrow()[session].highest(),
+                );
+                let answer = connection
+                    .call(
+                        Method::POST,
+                        &template.replace("{session}", &name),
+                        body.clone(),
+                    )
+                    .await?;
+                let now = Instant::now();
+                // A call that is still out at the end counts too, or the slowest would be missed.
+                if now >= timed.start {
+                    latencies.borrow_mut().push(now - sent);
+                }
+                let note = |number| tallies.borrow_mut()[session].note(number, floor);
+                self.number_in(&answer)
+                    .and_then(|number| number.map_or(Ok(()), note))
+                    .with_context(|| format!("session {name}"))?;
+                if turn.get() % 64 == 0 {
+                    self.bar.set_position((now - began).as_millis() as u64);
+                }
+            }
+            Ok(())
+        };
+        on_all(connections, work).await?;
+        let took = timed.start.elapsed();
+        for (session, tally) in tallies.into_inner().iter().enumerate() {
+            tally
+                .finish()
+                .with_context(|| format!("session {}{session}", self.prefix))?;
+        }
+        let mut latencies = latencies.into_inner();
+        ensure!(!latencies.is_empty(), "no call was made; raise --duration");
+        latencies.sort_unstable();
+        let at = |percent: usize| {
+            latencies[(latencies.len() * percent).div_ceil(100) - 1].as_secs_f64() * 1e3
+        };
+        Ok(Figures {
+            prefix: self.prefix.clone(),
+            calls: latencies.len(),
+            per_second: latencies.len() as f64 / took.as_secs_f64(),
+            p50_ms: at(50),
+            p99_ms: at(99),
+            max_ms: at(100),
+        })
+    }
+
+    /// The call's place in its session, if that is checked.
+    fn number_in(&self, answer: &[u8]) -> Result<Option<u64>> {
+        if self.plan.check == Check::Status {
+            return Ok(None);
+        }
+        if self.plan.path.is_some() {
+            return serde_json::from_slice(answer)
+                .map(Some)
+                .context("the answer is not a count; see --check");
+        }
+        let Finished {
+            seq,
+            status,
+            result,
+            error,
+        } = serde_json::from_slice(answer).context("the answer is not a message")?;
+        ensure!(
+            status == "completed",
+            "message {seq} is {status}: {}",
+            error.unwrap_or_default()
+        );
+        match result.unwrap_or_default().trim() {
+            result if self.plan.check == Check::Count && result.parse() != Ok(seq) => {
+                bail!("message {seq} has the result \"{result:.40}\", which is not its count")
+            }
+            _ => Ok(Some(seq)),
+        }
+    }
+}
