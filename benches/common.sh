@@ -27,23 +27,3 @@ start_cluster() {
         sleep 0.1
     done
 }
-
-# Waited messages of 256 bytes to node 0 for $1 seconds: 64 connections, 1,000 sessions.
-load() {
-    curl -sf -X POST "$(url_of 0)/sessions?n=[1-1000]" | jq -r .id >"$scratch/ids"
-    cat >"$scratch/load.lua" <<LUA
-local requests, turn = {}, 0
-function init()
-  for id in io.lines("$scratch/ids") do
-    local path = "/sessions/" .. id .. "/messages?wait=30s"
-    requests[#requests + 1] = wrk.format("POST", path, nil, string.rep("x", 256))
-  end
-end
-function request()
-  turn = turn % #requests + 1
-  return requests[turn]
-end
-LUA
-    wrk --threads 1 --connections 64 --duration "$1s" --timeout 30s --latency \
-        --script "$scratch/load.lua" "$(url_of 0)"
-}

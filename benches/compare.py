@@ -16,6 +16,7 @@ from rig import TARGET, Rig, bench, request, rig, until
 RESTATE_VERSION = "1.7.12"
 RESTATE = TARGET / "restate/node_modules/@restatedev"
 PEERS = str(TARGET / "peers/release/onelane-peers")
+IN_PROCESS = str(TARGET / "release/examples/in_process")
 HANDLER = "127.0.0.1:17590"
 
 # A contender starts its servers, and gives the URL and the flags with which to load them.
@@ -33,9 +34,13 @@ def install() -> None:
         subprocess.run(command, cwd=root, check=True)
 
 
-def onelane(servers: Rig, nodes: int = 1, store: str = "fjall") -> list[str]:
+def start_webhook(servers: Rig) -> None:
     servers.run([PEERS, "webhook", HANDLER])
     until(lambda: request(f"http://{HANDLER}", b"{}", content_type="application/json"))
+
+
+def onelane(servers: Rig, nodes: int = 1, store: str = "fjall") -> list[str]:
+    start_webhook(servers)
     settings = {"webhook": f"http://{HANDLER}", "format": "json", "store": store}
     if nodes == 1:
         return [servers.node(0, **settings).url, "--check=count", "--keep"]
@@ -44,7 +49,7 @@ def onelane(servers: Rig, nodes: int = 1, store: str = "fjall") -> list[str]:
 
 
 def in_process(servers: Rig) -> list[str]:
-    node = servers.node(program=str(TARGET / "release/examples/in_process"))
+    node = servers.node(program=IN_PROCESS)
     return [node.url, "--check=count", "--keep"]
 
 
@@ -96,7 +101,10 @@ WORK: dict[str, tuple[list[str], dict[str, Contender]]] = {
     "one-node": ([], ONE_NODE),
     "one-session": (["--sessions=1"], ONE_NODE),
     "one-connection": (["--connections=1"], ONE_NODE),
-    "three-nodes": ([], {"onelane": partial(onelane, nodes=3), "Restate": partial(restate, nodes=3)}),
+    "three-nodes": (
+        [],
+        {"onelane": partial(onelane, nodes=3), "Restate": partial(restate, nodes=3)},
+    ),
     "in-process": ([], {"onelane": in_process, "bare axum": bare}),
 }
 
@@ -126,7 +134,9 @@ def main() -> None:
                 for key in ("per_second", "p50_ms", "p99_ms")
             )
             rates = " / ".join(f"{each['per_second']:,.0f}" for each in figures)
-            print(f"| {work} | {name} | {rate:,.0f} | {p50:.2f} | {p99:.2f} | {rates} |", flush=True)
+            print(
+                f"| {work} | {name} | {rate:,.0f} | {p50:.2f} | {p99:.2f} | {rates} |", flush=True
+            )
 
 
 if __name__ == "__main__":

@@ -8,7 +8,9 @@ start_cluster --on-owner-loss failover
 send() { curl -s --parallel --parallel-max 32 -w '\n' "$1/sessions/s[1-1000]/messages?wait=30s" "${@:2}" 2>/dev/null; }
 send "$(url_of 0)" -d one >/dev/null
 
-kill -KILL "$(jobs -p | head -1)"
+owner=$(jobs -p | head -1)
+disown "$owner"
+kill -KILL "$owner"
 killed=$EPOCHREALTIME
 answered() { curl -sf -m 0.1 -o /dev/null -H 'Idempotency-Key: k' "$(url_of 1)/sessions/s1/messages" -d two; }
 until answered; do sleep 0.01; done

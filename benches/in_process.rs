@@ -1,6 +1,8 @@
-//! A node with a counter as its Rust handler, for `compare.py`. It takes `ONELANE_*` variables.
+//! A node with a counter as its Rust handler, and a slow one. It takes `ONELANE_*` variables.
 
-use onelane::{Attempt, HandlerError, Node, NodeError, Reply};
+use std::time::Duration;
+
+use onelane::{Attempt, HandlerError, Node, NodeError, Policy, Reply};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -11,8 +13,19 @@ async fn count(attempt: Attempt) -> Result<Reply, HandlerError> {
     Ok(Reply::new(now.clone()).state(now))
 }
 
+async fn slow(_: Attempt) -> Result<Reply, HandlerError> {
+    tokio::time::sleep(Duration::from_secs(30)).await;
+    Ok(Reply::new(""))
+}
+
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<(), NodeError> {
-    let node = Node::builder().handler(count).start().await?;
+    let mut unlimited = Policy::default();
+    unlimited.concurrency = usize::MAX;
+    let node = Node::builder()
+        .handler(count)
+        .named_handler("slow", slow, unlimited)
+        .start()
+        .await?;
     node.run_until(std::future::pending()).await
 }

@@ -19,6 +19,8 @@ mod directory;
 mod embed;
 mod environment;
 mod error;
+#[cfg(test)]
+mod fuzz;
 mod handlers;
 mod handover;
 mod host;

@@ -65,7 +65,7 @@ pub fn connector<'a>(
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         ensure!(
             !roots.is_empty(),
-            "the system has no certificate authorities; install them, or set SSL_CERT_FILE"
+            "the system has no certificate authorities; install them, or set SSL_CERT_FILE to a PEM file"
         );
     }
     let tls = rustls::ClientConfig::builder_with_provider(crypto())

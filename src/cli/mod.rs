@@ -134,6 +134,12 @@ fn run() -> Result<()> {
 fn advice(error: &anyhow::Error) -> Option<&'static str> {
     use crate::client::Error;
     Some(match error.downcast_ref()? {
+        Error::Unreachable(cause) if cause.contains("CaUsedAsEndEntity") => {
+            "Its certificate says that it is an authority. Make one with -addext basicConstraints=critical,CA:FALSE."
+        }
+        Error::Unreachable(cause) if cause.contains("corrupt message") => {
+            "If the node does not serve TLS, its URL must begin with http://."
+        }
         Error::Unreachable(cause) if cause.contains("certificate") => {
             "If its certificate is not from a public authority, set SSL_CERT_FILE to that authority's."
         }

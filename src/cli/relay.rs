@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
+use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::remote::with_scheme;
@@ -105,7 +106,7 @@ impl Relay {
                 .map_or(defaults.idempotency_ttl, |span| span.0),
         };
         raise_descriptor_limit();
-        let mut signals = StopSignals::new()?;
+        let (mut signals, mut hangups) = (StopSignals::new()?, signal(SignalKind::hangup())?);
         let folder = Arc::new(DiskFolder::open(&self.data)?);
         let listener = host::listen(address)
             .with_context(|| format!("cannot serve HTTP on {address}; change --listen"))?;
@@ -119,7 +120,15 @@ impl Relay {
         tracing::info!(outbox = %self.data.display(), "the relay is serving http://{}", listener.local_addr()?);
         let _accepting =
             AbortOnDropHandle::new(tokio::spawn(host::accept(listener, relay.acceptor())));
-        signals.next().await;
+        let ignore_hangups = async {
+            while hangups.recv().await.is_some() {
+                tracing::warn!("SIGHUP is ignored; a relay reads its tokens only when it starts");
+            }
+        };
+        tokio::select! {
+            () = signals.next() => {}
+            () = ignore_hangups => {}
+        }
         relay.shut_down().await;
         Ok(())
     }

@@ -21,7 +21,7 @@ const QUIET_START: Duration = Duration::from_secs(1);
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub struct Remote {
-    /// A node's URL; give several, and they are tried in turn
+    /// A node's URL; give several, and they are tried in turn (bench uses them all)
     #[arg(
         long,
         global = true,

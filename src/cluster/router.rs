@@ -252,6 +252,9 @@ impl Router {
             self.admitted.cancelled().await;
         }
         Ok(match request {
+            Request::Session(id, Operation::Submit { create, submission }) => {
+                service.serve_submit(&id, create, submission).await?.into()
+            }
             Request::Probe => self.presence().into(),
             Request::Joining(applicant) => admission::judge(&self.peers, applicant).into(),
             Request::List(listing) => service.list(listing).boxed().await?.into(),

@@ -164,7 +164,7 @@ settings! {
         /// How to write the log [default: text]
         #[arg(long, value_name = "FORMAT")]
         log_format: LogFormat,
-        /// The most HTTP connections at once [default: half the limit on open files]
+        /// The most HTTP connections at once [default: three quarters of the limit on open files]
         #[arg(long, value_name = "N", help_heading = "Limits")]
         max_connections: NonZeroUsize,
         /// How long a finished job is kept [default: 30m]

@@ -297,10 +297,13 @@ impl FromStr for Secret {
         let lines = Vec::from_iter(
             text.lines()
                 .map(str::trim)
-                .filter(|line| !line.is_empty())
+                .filter(|line| !line.is_empty() && !line.starts_with('#'))
                 .map(str::to_owned),
         );
         match &lines[..] {
+            [] if text.contains('#') => {
+                Err("it has only comments, which are lines that begin with #".to_owned())
+            }
             [] => Err("it is empty".to_owned()),
             lines if lines.concat().contains(char::is_control) => {
                 Err("it contains a control character".to_owned())
@@ -319,6 +322,13 @@ impl fmt::Debug for Secret {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_comment_is_no_secret() {
+        let secret: Secret = "# new\none#1\r\n\n  # old\ntwo".parse().unwrap();
+        assert!(secret.accepted().eq(["one#1", "two"]));
+        assert!("# put it here".parse::<Secret>().is_err());
+    }
 
     #[test]
     fn durations_read_as_people_write_them() {

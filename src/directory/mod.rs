@@ -14,6 +14,7 @@ mod founding;
 mod log_store;
 mod member;
 mod network;
+mod recent;
 mod roster;
 mod seating;
 mod state_machine;
@@ -25,7 +26,7 @@ mod voters;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::future::{BoxFuture, join_all};
 use onelane_actors::id::{NodeName, SessionId};
 use onelane_actors::records::Place;
 use onelane_actors::storage::StorageError;
@@ -38,6 +39,7 @@ pub use self::command::{Command, Outcome, Transfer};
 pub use self::founding::{Seat, recover, restore};
 use self::member::{Member, leader_in};
 pub use self::network::{Answer, Call};
+use self::recent::Recent;
 pub use self::roster::{Duty, Enrolment, Estate, Roster, Stamp, majority};
 use self::state_machine::Progress;
 pub use self::tables::{Binding, Label};
@@ -73,6 +75,7 @@ pub struct Directory {
     turn: Arc<tokio::sync::Mutex<()>>,
     /// How far the tables reflect the log.
     applied: watch::Sender<Option<u64>>,
+    recent: Recent,
     arrivals: Mutex<Vec<SessionId>>,
     arrived: Notify,
 }
@@ -98,6 +101,7 @@ impl Directory {
             member: watch::Sender::new(None),
             turn: Arc::default(),
             applied: watch::Sender::new(progress.last.map(|last| last.index)),
+            recent: Recent::default(),
             arrivals: Mutex::default(),
             arrived: Notify::new(),
         })
@@ -112,7 +116,11 @@ impl Directory {
     }
 
     pub fn binding(&self, label: &Label) -> Result<Option<Binding>, StorageError> {
-        self.store.read(|reader| tables::binding(reader, label))
+        let read = || self.store.read(|reader| tables::binding(reader, label));
+        match label {
+            Label::Name(name) => self.recent.get_or(name, read),
+            Label::Key(_) => read(),
+        }
     }
 
     /// Waits for sessions that have become this node's.
@@ -133,7 +141,12 @@ impl Directory {
     }
 
     /// Returns once this node's copy holds everything that was agreed before the call.
-    pub async fn sync(&self) -> Result<()> {
+    pub fn sync(&self) -> BoxFuture<'_, Result<()>> {
+        // The future is large, and would be part of every request's.
+        Box::pin(self.catch_up())
+    }
+
+    async fn catch_up(&self) -> Result<()> {
         let deadline = Instant::now() + PATIENCE;
         let asked = self.ask_leader(|| Call::ReadIndex, true, deadline).await;
         let (index, _) = asked.map_err(Error::not_accepted)?;

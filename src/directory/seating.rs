@@ -191,6 +191,7 @@ impl Directory {
             .take(reader)
         })?;
         self.store.write(writes).await?;
+        self.recent.forget();
         self.applied.send_replace(None);
         tracing::info!("joined the cluster through node {through}");
         Ok(true)

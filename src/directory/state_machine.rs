@@ -102,6 +102,7 @@ impl Directory {
     ) -> Result<(), StorageError> {
         applied.writes.push(progress.write());
         self.store.write(applied.writes).await?;
+        self.recent.forget();
         let roster = Arc::new(applied.roster);
         self.peers
             .roster

@@ -118,7 +118,7 @@ pub fn contents(reader: &Reader<'_>) -> Result<Contents> {
 }
 
 /// The row under `key`, unless that is the roster or an index.
-pub(super) fn row(key: &[u8], value: &[u8]) -> Result<Option<Row>> {
+pub fn row(key: &[u8], value: &[u8]) -> Result<Option<Row>> {
     let bound = |label| decode(key, value).map(|binding| Row::Binding(label, binding));
     let row = match key {
         [_, b'n', name @ ..] => bound(Label::Name(String::from_utf8_lossy(name).into_owned())),

@@ -34,7 +34,9 @@ impl Router {
     /// Watches the nodes that this one follows. Runs for ever.
     pub async fn watch_owners(self: &Arc<Self>) {
         let mut had_none = BTreeMap::<NodeName, Instant>::new();
+        let mut changes = self.peers.roster.subscribe();
         loop {
+            drop(changes.wait_for(|roster| roster.nodes.len() > 1).await);
             sleep(LOOK_EVERY).await;
             let roster = self.peers.roster();
             for (node, enrolment) in &roster.nodes {

@@ -132,3 +132,39 @@ fn media_type(content_type: &str) -> String {
 fn invalid(cause: impl std::fmt::Display) -> Error {
     Error::bad_request(format!("The CloudEvent is not valid: {cause}."))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_structured_event_is_taken_with_its_attributes_or_refused_as_bad() {
+        let seeds = [
+            r#""data": {"a": [1]}}"#,
+            r#""datacontenttype": "text/plain", "data_base64": "aGk="}"#,
+        ];
+        let seeds = seeds.map(|end| {
+            format!(
+                r#"{{"specversion": "1.0", "id": "1", "source": "s", "type": "t", "n": 1, {end}"#
+            )
+        });
+        crate::fuzz::run(&seeds.each_ref().map(String::as_bytes), 1, |input| {
+            let (mut envelope, mut body) = (Envelope::default(), Bytes::copy_from_slice(input));
+            let taken = unwrap(
+                Mode::Structured,
+                &HeaderMap::new(),
+                &mut envelope,
+                &mut body,
+            );
+            taken
+                .inspect_err(|error| assert_eq!(error.code, Code::BadRequest))
+                .map_err(|error| error.detail)?;
+            assert!(
+                REQUIRED
+                    .iter()
+                    .all(|name| envelope.attributes.contains_key(*name))
+            );
+            Ok(format!("{} {}", envelope.attributes.len(), body.len()))
+        });
+    }
+}

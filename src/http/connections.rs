@@ -56,10 +56,10 @@ impl Drop for Place {
 }
 
 impl Connections {
-    /// Without a `limit`, half of the process's descriptors are left for files and commands.
+    /// Without a `limit`, a quarter of the process's descriptors is left for files and commands.
     pub fn new(limit: Option<usize>) -> Arc<Self> {
         let descriptors = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
-        let limit = limit.unwrap_or(descriptors.map_or(usize::MAX, |all| all as usize / 2));
+        let limit = limit.unwrap_or(descriptors.map_or(usize::MAX, |all| all as usize / 4 * 3));
         Arc::new(Self {
             limit,
             open: Mutex::default(),

@@ -101,6 +101,8 @@ async fn respond(
         ("content-type", "text/event-stream"),
         ("cache-control", "no-store"),
         ("x-accel-buffering", "no"),
+        // It counts as a caller with work until its connection ends.
+        ("connection", "close"),
     ];
     let response = (headers, Body::from_stream(chunks.map(Ok::<_, Infallible>)));
     Ok(render::mark_stale(response.into_response(), first.stale))

@@ -14,6 +14,7 @@ use onelane_actors::units::Seq;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
+use tokio::time::Instant;
 
 use super::extract::{self, Query, Target};
 use super::render::{MessageObject, Text};
@@ -45,7 +46,10 @@ pub async fn submit(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response> {
-    let (submission, reservation) = submission::read(&api, &headers, body, query.on_busy).await?;
+    let wait = extract::wait(query.wait, &headers);
+    let (submission, reservation) =
+        submission::read(&api, &headers, body, query.on_busy, wait).await?;
+    let began = Instant::now();
     let submitted = match target.session {
         Address::Name(name) => {
             api.router
@@ -66,7 +70,7 @@ pub async fn submit(
         }
     };
     drop(reservation);
-    Ok(answer(&api, submitted, extract::wait(query.wait, &headers)).await)
+    Ok(answer(&api, submitted, wait, began).await)
 }
 
 pub async fn submit_job(
@@ -75,7 +79,10 @@ pub async fn submit_job(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response> {
-    let (submission, reservation) = submission::read(&api, &headers, body, OnBusy::Queue).await?;
+    let wait = extract::wait(query.wait, &headers);
+    let (submission, reservation) =
+        submission::read(&api, &headers, body, OnBusy::Queue, wait).await?;
+    let began = Instant::now();
     let wish = Wish {
         kind: Kind::Job,
         placement: Placement::Spread,
@@ -95,7 +102,7 @@ pub async fn submit_job(
     };
     let (submitted, _) = api.router.create(wish).await?;
     drop(reservation);
-    Ok(answer(&api, submitted, extract::wait(query.wait, &headers)).await)
+    Ok(answer(&api, submitted, wait, began).await)
 }
 
 pub async fn retry(
@@ -112,11 +119,17 @@ pub async fn retry(
         .router
         .call(&session, Operation::Retry { seq, key })
         .await?;
-    Ok(answer(&api, submitted, extract::wait(query.wait, &headers)).await)
+    Ok(answer(
+        &api,
+        submitted,
+        extract::wait(query.wait, &headers),
+        Instant::now(),
+    )
+    .await)
 }
 
-/// Answers for an accepted message, after waiting up to `wait` for its outcome.
-async fn answer(api: &Api, submitted: Submitted, wait: Duration) -> Response {
+/// Answers for an accepted message, after waiting for its outcome until `wait` after `began`.
+async fn answer(api: &Api, submitted: Submitted, wait: Duration, began: Instant) -> Response {
     let mut view = submitted.message;
     let (id, seq) = (view.session.clone(), view.record.seq);
     // The message is stored whatever becomes of the wait, and the answer must say so.
@@ -126,7 +139,10 @@ async fn answer(api: &Api, submitted: Submitted, wait: Duration) -> Response {
             .router
             .call(
                 &Address::Id(id.clone()),
-                Operation::GetMessage { seq, wait },
+                Operation::GetMessage {
+                    seq,
+                    wait: wait.saturating_sub(began.elapsed()),
+                },
             )
             .await
     {

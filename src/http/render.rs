@@ -161,7 +161,7 @@ pub fn session(view: &SessionView) -> SessionObject<'_> {
         on_owner_loss: head.on_owner_loss,
         metadata: serde_json::from_slice(view.metadata.as_deref().unwrap_or(EMPTY_METADATA)).ok(),
         pending: head.pending,
-        last_seq: head.next_seq.0 - 1,
+        last_seq: head.next_seq.0.saturating_sub(1),
         copies: view.copies,
         workspace_lost: head.workspace_lost,
         name_taken: view.name_taken,

@@ -12,7 +12,7 @@ use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use hyper::Uri;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
-use hyper::header::{CONNECTION, HeaderValue};
+use hyper::header::{CONNECTION, CONTENT_TYPE, HeaderValue};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -203,7 +203,12 @@ impl Server {
                 Ok(answer) => answer.await?,
                 Err(refusal) => refusal.into_response(),
             };
-            activity.set_owed(false);
+            activity.set_owed(
+                response
+                    .headers()
+                    .get(CONTENT_TYPE)
+                    .is_some_and(|kind| kind == "text/event-stream"),
+            );
             if let Some((name, answers)) = node.as_deref() {
                 answers
                     .with_label_values(&[response.status().as_str()])

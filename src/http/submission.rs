@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::body::Body;
 use axum::http::HeaderMap;
@@ -17,6 +18,9 @@ use crate::error::{Code, Error, Result};
 const ATTRIBUTE_PREFIX: &str = "onelane-attr-";
 const MAX_ATTRIBUTES: usize = 8 << 10;
 const MAX_CONTENT_TYPE: usize = 255;
+/// A waited message of a quick handler that finishes this soon takes one request to its owner. Any
+/// other wait is a second request, so that an owner that dies meanwhile costs only the wait.
+const LINGER: Duration = Duration::from_millis(100);
 /// The scope of idempotency keys on requests that create a message.
 pub const KEY_SCOPE: &str = "message";
 
@@ -25,6 +29,7 @@ pub async fn read(
     headers: &HeaderMap,
     body: Body,
     on_busy: OnBusy,
+    wait: Duration,
 ) -> Result<(Submission, Reservation)> {
     let content_type = extract::header(headers, "content-type")?.filter(|text| !text.is_empty());
     let mode = cloud_events::mode(headers, content_type)?;
@@ -71,6 +76,7 @@ pub async fn read(
         key,
         on_busy,
         body,
+        linger: wait.min(LINGER),
     };
     Ok((submission, reservation))
 }

@@ -221,6 +221,17 @@ mod tests {
     }
 
     #[test]
+    fn a_credential_is_found_whatever_follows_it() {
+        crate::fuzz::run(&[br#", "b": [1, "{\"c\": 2}"]}"#], 1, |rest| {
+            let body = [br#"{"api_key": "s""#, rest].concat();
+            assert!(objection(&body).is_some());
+            serde_json::from_slice::<Value>(&body)
+                .map(|_| rest.len().to_string())
+                .map_err(|error| error.to_string())
+        });
+    }
+
+    #[test]
     fn the_field_is_named_however_deep_it_lies() {
         let found = objection(b"\xef\xbb\xbf{\"ok\": 1}\n{\"tools\": [{}, {\"api_key\": \"sk\"}]}")
             .unwrap();

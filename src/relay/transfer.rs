@@ -149,3 +149,36 @@ pub async fn import(State(relay): State<Arc<Shared>>, body: Body) -> Result<Resp
         &json!({"imported": imported, "skipped": total - imported}),
     ))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::relay::file;
+
+    #[test]
+    fn whatever_line_is_imported_can_be_stored_and_sent() {
+        let export = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/formats/1/export.jsonl");
+        let export = std::fs::read_to_string(export).unwrap();
+        crate::fuzz::run(
+            &Vec::from_iter(export.lines().map(str::as_bytes)),
+            1,
+            |input| {
+                let item = parse(&String::from_utf8_lossy(input))?;
+                assert_eq!(
+                    file::read(&file::line(&item)).unwrap(),
+                    (item.clone(), false)
+                );
+                let head = item.envelope.head().unwrap();
+                assert!(
+                    classify::class(&head.method, &head.uri).is_some()
+                        && item.envelope.path.starts_with('/')
+                );
+                Ok(format!(
+                    "{} {}",
+                    item.envelope.path.len(),
+                    item.envelope.headers.len()
+                ))
+            },
+        );
+    }
+}

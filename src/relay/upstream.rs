@@ -57,6 +57,8 @@ pub struct HttpDialer {
     /// Without a trailing slash.
     bases: Vec<String>,
     client: Client<HttpsConnector<HttpConnector>, Body>,
+    /// Why each was last not reached, so that a cause is logged once.
+    causes: Mutex<Vec<String>>,
 }
 
 impl HttpDialer {
@@ -67,6 +69,7 @@ impl HttpDialer {
                 .map(|url| url.to_string().trim_end_matches('/').to_owned())
                 .collect(),
             client: outbound::client(urls, None, Some(CONNECT_TIMEOUT))?,
+            causes: Mutex::new(vec![String::new(); urls.len()]),
         })
     }
 }
@@ -91,7 +94,13 @@ impl Dialer for HttpDialer {
             .map_err(|_| Accepted::No)?;
         match self.client.request(request).await {
             Ok(response) => Ok(response.map(Body::new)),
-            Err(error) if error.is_connect() => Err(Accepted::No),
+            Err(error) if error.is_connect() => {
+                let cause = outbound::causes(&error);
+                if std::mem::replace(&mut self.causes.lock()[upstream], cause.clone()) != cause {
+                    tracing::warn!("cannot connect to {}: {cause}", self.bases[upstream]);
+                }
+                Err(Accepted::No)
+            }
             Err(_) => Err(Accepted::Unknown),
         }
     }

@@ -60,7 +60,7 @@ impl Sender {
 
 /// One commit. Without writes, it only asks what the follower holds.
 #[derive(Serialize, Deserialize)]
-struct Patch {
+pub struct Patch {
     id: SessionId,
     /// It applies to this version and no other.
     base: Option<Version>,

@@ -4,28 +4,40 @@
 //! it. So a read is framed by two checks of the node's claim, and waits for the copies of what it saw.
 
 use onelane_actors::id::SessionId;
+use onelane_actors::machine::Submission;
 use onelane_actors::records::{Head, Place};
 use onelane_actors::storage::Claim;
 use onelane_actors::units::Epoch;
 
 use super::{Service, views};
 use crate::error::{Absence, Accepted, Code, Error, Result};
-use crate::protocol::{ListItem, Listed, Listing, Operation, Response};
+use crate::protocol::{ListItem, Listed, Listing, NewSession, Operation, Response, Submitted};
 use crate::replication::Stage;
 use crate::store::Reader;
 
 impl Service {
-    /// Performs `operation` as the session's owner.
+    /// Takes a message as the session's owner. The session's actor checks the claim itself.
+    pub async fn serve_submit(
+        &self,
+        id: &SessionId,
+        create: Option<Box<NewSession>>,
+        submission: Submission,
+    ) -> Result<Submitted> {
+        create
+            .as_ref()
+            .map_or(Ok(()), |new| self.check_may_create(id, new))?;
+        let submitted = self.submit(id, create, submission).await;
+        let submitted = submitted.map_err(|error| self.doubt_miss(id, error))?;
+        if submitted.replayed {
+            Box::pin(self.confirm(id, None)).await?;
+        }
+        Ok(submitted)
+    }
+
+    /// Performs any other `operation` as the session's owner.
     pub async fn serve(&self, id: &SessionId, operation: Operation) -> Result<Response> {
-        if let Operation::Create(new)
-        | Operation::Submit {
-            create: Some(new), ..
-        } = &operation
-            && new.is_bound
-            && !self.has_joined()
-            && self.store.head(id)?.is_none()
-        {
-            return Err(self.not_joined(id));
+        if let Operation::Create(new) = &operation {
+            self.check_may_create(id, new)?;
         }
         let changes_files = matches!(
             operation,
@@ -36,15 +48,8 @@ impl Service {
             operation.is_write(),
             matches!(operation, Operation::Cancel(_)),
         );
-        // The session's actor makes this check itself.
-        let place = match operation {
-            Operation::Submit { .. } => None,
-            _ => Some(self.claim(id).await?.place),
-        };
-        if let Some(place) = place
-            .clone()
-            .filter(|_| changes_files && self.custody.stage(id) >= Some(Stage::Packing))
-        {
+        let place = self.claim(id).await?.place;
+        if changes_files && self.custody.stage(id) >= Some(Stage::Packing) {
             return Err(Error::not_owner(
                 &self.name,
                 place,
@@ -61,7 +66,7 @@ impl Service {
             Ok(_) => is_cancel || !is_write,
             Err(_) => !is_write,
         };
-        match has_read.then(|| self.confirm(id, place.map(|place| place.epoch))) {
+        match has_read.then(|| self.confirm(id, Some(place.epoch))) {
             Some(confirmed) => match confirmed.await {
                 Err(_) if is_cancel => Err(Error::unavailable(
                     &self.name,
@@ -86,6 +91,13 @@ impl Service {
             Place::home(id),
             "has not joined its cluster yet",
         )
+    }
+
+    fn check_may_create(&self, id: &SessionId, new: &NewSession) -> Result<()> {
+        if new.is_bound && !self.has_joined() && self.store.head(id)?.is_none() {
+            return Err(self.not_joined(id));
+        }
+        Ok(())
     }
 
     fn doubt_miss(&self, id: &SessionId, error: Error) -> Error {

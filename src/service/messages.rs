@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures_util::stream;
 use onelane_actors::id::SessionId;
 use onelane_actors::log::{Envelope, RequestKey};
-use onelane_actors::machine::{Acceptance, Refusal, Submission};
+use onelane_actors::machine::{Acceptance, Outcome, Refusal, Submission};
 use onelane_actors::records::{Message, Status};
 use onelane_actors::storage::Records;
 use onelane_actors::units::{LogIndex, Seq};
@@ -15,7 +15,7 @@ use tokio::sync::mpsc;
 
 use super::{Service, views};
 use crate::budget::Reservation;
-use crate::error::{Code, Error, Result};
+use crate::error::{Absence, Code, Error, Result};
 use crate::protocol::{Content, INLINE_LIMIT, MessageView, NewSession, Payload, Submitted};
 
 /// How long a cancel waits for the attempt to stop before it answers all the same.
@@ -34,31 +34,65 @@ impl Service {
         if size > self.limits.message {
             return Err(self.limits.message_too_large());
         }
-        let creation = create
-            .map(|new| self.creation_if_missing(id, *new))
-            .transpose()?
-            .flatten();
-        self.admit(id, size, submission.key)?;
         let body = (size <= INLINE_LIMIT).then(|| submission.body.clone());
-        let submit = self.sessions.submit(id, creation, submission);
-        Ok(match self.write(id, submit).await? {
-            Acceptance::New { message, ahead } => Submitted {
-                message: Box::new(MessageView {
-                    session: id.clone(),
-                    owner: self.name.clone(),
-                    record: *message,
-                    position: Some(ahead),
-                    body,
-                    result: None,
-                    stale: false,
-                }),
-                replayed: false,
-            },
+        let new = |record, position, result| Submitted {
+            message: Box::new(MessageView {
+                session: id.clone(),
+                owner: self.name.clone(),
+                record,
+                position,
+                body,
+                result,
+                stale: false,
+            }),
+            replayed: false,
+        };
+        Ok(match self.accept(id, create, submission).await? {
+            Acceptance::New { message, ahead } => new(*message, Some(ahead), None),
+            Acceptance::Finished(outcome) => {
+                let Outcome { message, result } = *outcome;
+                new(
+                    message,
+                    None,
+                    result.filter(|result| result.len() as u64 <= INLINE_LIMIT),
+                )
+            }
             Acceptance::Replayed(seq) => Submitted {
-                message: self.message(id, seq, Duration::ZERO).await?,
+                message: Box::pin(self.message(id, seq, Duration::ZERO)).await?,
                 replayed: true,
             },
         })
+    }
+
+    async fn accept(
+        &self,
+        id: &SessionId,
+        create: Option<Box<NewSession>>,
+        submission: Submission,
+    ) -> Result<Acceptance> {
+        // Asking an actor that is there anyway saves looking for the session in the store.
+        let mut is_missing = create.is_some() && !self.sessions.is_awake(id);
+        loop {
+            let new = create.as_ref().filter(|_| is_missing);
+            let creation = new
+                .map(|new| self.creation_if_missing(id, (**new).clone()))
+                .transpose()?
+                .flatten();
+            self.admit(id, submission.body.len() as u64, submission.key)?;
+            match self
+                .write(id, self.sessions.submit(id, creation, submission.clone()))
+                .await
+            {
+                Err(error)
+                    if error.absence == Some(Absence::Unknown)
+                        && create.is_some()
+                        && !is_missing =>
+                {
+                    is_missing = true
+                }
+                answer => return answer,
+            }
+        }
     }
 
     /// The message, after waiting up to `wait` for its outcome.

@@ -2,11 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::ops::{ControlFlow, Range};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use onelane_actors::storage::StorageError;
+use parking_lot::Mutex;
+use tokio::time::Instant;
 
 /// Keys with their new values; `None` deletes.
 pub type Batch = BTreeMap<Vec<u8>, Option<Bytes>>;
@@ -84,17 +87,45 @@ pub trait View {
     ) -> Result<(), StorageError>;
 }
 
-/// The room on the file system that holds `path`. One that cannot say is taken to have plenty.
-pub(crate) fn space_at(path: &Path) -> Space {
-    match rustix::fs::statvfs(path) {
-        Ok(stat) if stat.f_blocks > 0 => Space {
-            free: stat.f_bavail.saturating_mul(stat.f_frsize),
-            total: stat.f_blocks.saturating_mul(stat.f_frsize),
-        },
-        _ => Space {
-            free: u64::MAX,
-            total: u64::MAX,
-        },
+/// Measures the file system that holds a store.
+pub(super) struct Disk {
+    path: PathBuf,
+    /// The last measurement that found plenty, and until when it will do.
+    plenty: Mutex<Option<(Space, Instant)>>,
+}
+
+impl Disk {
+    /// No disk fills this much in that long.
+    const PLENTY: u64 = 4 << 30;
+    const GOOD_FOR: Duration = Duration::from_millis(20);
+
+    pub fn at(path: &Path) -> Self {
+        Self {
+            path: path.to_owned(),
+            plenty: Mutex::default(),
+        }
+    }
+
+    /// One that cannot say is taken to have room.
+    pub fn space(&self) -> Space {
+        let now = Instant::now();
+        if let Some((space, until)) = *self.plenty.lock()
+            && now < until
+        {
+            return space;
+        }
+        let space = match rustix::fs::statvfs(&self.path) {
+            Ok(stat) if stat.f_blocks > 0 => Space {
+                free: stat.f_bavail.saturating_mul(stat.f_frsize),
+                total: stat.f_blocks.saturating_mul(stat.f_frsize),
+            },
+            _ => Space {
+                free: u64::MAX,
+                total: u64::MAX,
+            },
+        };
+        *self.plenty.lock() = (space.free > Self::PLENTY).then_some((space, now + Self::GOOD_FOR));
+        space
     }
 }
 

@@ -12,7 +12,7 @@ use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode, Readable, Sn
 use onelane_actors::storage::StorageError;
 use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard};
 
-use super::engine::{Batch, CommitError, Engine, Order, Space, View, Visitor, ordered, space_at};
+use super::engine::{Batch, CommitError, Disk, Engine, Order, Space, View, Visitor, ordered};
 
 const CACHE: u64 = 32 << 20;
 const MEMTABLE: u64 = 32 << 20;
@@ -25,6 +25,7 @@ const NUDGE_KEY: [u8; 1] = [0];
 
 pub struct FjallEngine {
     path: PathBuf,
+    disk: Disk,
     /// `None` only if reopening has failed.
     open: RwLock<Option<Open>>,
     /// fjall refuses all writes after one has failed, until it is opened again.
@@ -68,6 +69,7 @@ impl FjallEngine {
     pub fn open(path: &Path) -> Result<Self, StorageError> {
         Ok(Self {
             path: path.to_owned(),
+            disk: Disk::at(path),
             open: RwLock::new(Some(Open::at(path).map_err(failure)?)),
             must_reopen: AtomicBool::new(false),
             just_reopened: AtomicBool::new(false),
@@ -126,7 +128,7 @@ impl Engine for FjallEngine {
     }
 
     fn space(&self) -> Space {
-        space_at(&self.path)
+        self.disk.space()
     }
 
     // Compaction writes data again before it frees any. One that meets a full disk keeps what it

@@ -17,12 +17,13 @@ use bytes::Bytes;
 use onelane_actors::storage::StorageError;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
-use super::engine::{Batch, CommitError, Engine, Order, Space, View, Visitor, ordered, space_at};
+use super::engine::{Batch, CommitError, Disk, Engine, Order, Space, View, Visitor, ordered};
 
 const CACHE: u64 = 32 << 20;
 
 pub struct SledEngine {
     path: PathBuf,
+    disk: Disk,
     tree: sled::Db,
     log: File,
     synced_blobs: Mutex<HashSet<OsString>>,
@@ -36,6 +37,7 @@ impl SledEngine {
             let config = sled::Config::new().path(path).cache_capacity(CACHE);
             let engine = Self {
                 path: path.to_owned(),
+                disk: Disk::at(path),
                 tree: config.open()?,
                 log: File::open(path.join("db"))?,
                 synced_blobs: Mutex::default(),
@@ -107,7 +109,7 @@ impl Engine for SledEngine {
     }
 
     fn space(&self) -> Space {
-        space_at(&self.path)
+        self.disk.space()
     }
 }
 

@@ -117,6 +117,7 @@ test("it asks for the token, and a token for reading can only read", async () =>
   await page.getByText("The node refused that token.").waitFor();
   await signIn("read");
   await row("History", "completed").waitFor();
+  await page.getByRole("textbox", { name: "Message" }).fill("true");
   await page.getByRole("button", { name: "Send" }).click();
   await page.getByText("This token may only read.").waitFor();
   await page.evaluate(() => sessionStorage.clear());
@@ -139,6 +140,22 @@ test("a node that is killed turns down, and up again when it restarts", async ()
   await start("pune");
   await page.getByText("3 of 3").waitFor();
   await row("Nodes", "oslo").getByRole("cell", { name: "0", exact: true }).waitFor();
+});
+
+test("the page says so when its own node freezes", async () => {
+  processes.get("oslo").kill("SIGSTOP");
+  await page.getByText("no answer from this node").waitFor();
+  processes.get("oslo").kill("SIGCONT");
+  await page.getByText("live", { exact: true }).waitFor();
+  await page.getByText("3 of 3").waitFor();
+});
+
+test("a double click sends one message", async () => {
+  await page.goto(`${url("oslo")}/#/sessions/user-3`);
+  await page.getByRole("textbox", { name: "Message" }).fill("echo once");
+  await page.getByRole("button", { name: "Send" }).dblclick();
+  await row("History", "echo once").getByText("completed").waitFor();
+  assert.equal((await (await api("oslo", "/sessions/user-3")).json()).last_seq, 2);
 });
 
 test("sessions are filtered and paged, by keyboard alone", async () => {

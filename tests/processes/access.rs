@@ -157,7 +157,10 @@ async fn idle_and_slow_connections_give_way_to_callers_with_work() {
     let session = node.session().await;
     let crowd = async {
         node.reaches(&session, "pending", json!(1)).await;
-        let mut idle = Vec::new();
+        let (events, mut idle) = (
+            node.events(&format!("{session}/events?seq=1")).await,
+            Vec::new(),
+        );
         for start in [
             "",
             "GET /heal",
@@ -180,6 +183,10 @@ async fn idle_and_slow_connections_give_way_to_callers_with_work() {
             "in\n"
         );
         node.go(&session);
+        assert_eq!(
+            column(&events.rest().await, "event"),
+            json!(["accepted", "started", "completed"])
+        );
     };
     let (waited, ()) = tokio::join!(node.run(&session, AWAIT_GO), crowd);
     assert_eq!(waited["status"], "completed");

@@ -4,6 +4,7 @@ mod support;
 
 mod access;
 mod backups;
+mod bench;
 mod cancelling;
 mod client;
 mod command_line;
@@ -14,6 +15,7 @@ mod embedded;
 mod events;
 mod failover;
 mod files;
+mod formats;
 mod http;
 mod idempotency;
 mod jobs;

@@ -18,6 +18,8 @@ mod tests;
 
 use std::time::Duration;
 
+use bytes::Bytes;
+
 pub use self::attempts::Ending;
 use self::ledger::Ledger;
 pub use self::requests::{Acceptance, OnBusy, Submission};
@@ -49,10 +51,19 @@ pub enum Effect {
     Stop,
     /// Call [`Machine::backoff_over`] with this seq after this long.
     Backoff(Seq, Duration),
-    /// The message has its outcome.
-    Finished(Seq),
+    /// A message has its outcome.
+    Finished(Outcome),
     /// The session is deleted and nothing runs in it: remove its workspace.
     Clear,
+}
+
+/// A finished message.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Outcome {
+    /// Its record.
+    pub message: Message,
+    /// Its result, if it has completed.
+    pub result: Option<Bytes>,
 }
 
 /// Why a request changed nothing.
@@ -184,17 +195,24 @@ impl Machine {
     }
 
     fn append(&mut self, event: Event, cx: Context<'_>) -> Result<(), StorageError> {
-        if let Event::Completed { seq, .. }
-        | Event::Failed { seq, .. }
-        | Event::Cancelled { seq, .. } = event
-        {
-            self.effects.push(Effect::Finished(seq));
-        }
+        let finished = match &event {
+            Event::Completed {
+                seq, completion, ..
+            } => Some((*seq, Some(completion.result.clone()))),
+            Event::Failed { seq, .. } | Event::Cancelled { seq, .. } => Some((*seq, None)),
+            _ => None,
+        };
         let entry = Entry {
             epoch: self.head().epoch,
             at: cx.now.max(self.head().updated_at),
             event,
         };
-        self.ledger.apply(entry, cx.records)
+        self.ledger.apply(entry, cx.records)?;
+        if let Some((seq, result)) = finished {
+            let message = self.ledger.message(seq, cx.records)?;
+            self.effects
+                .push(Effect::Finished(Outcome { message, result }));
+        }
+        Ok(())
     }
 }

@@ -1,12 +1,13 @@
 //! What clients ask of a session.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Context, Effect, Lane, Machine, Refusal};
+use super::{Context, Effect, Lane, Machine, Outcome, Refusal};
 use crate::id::Kind;
 use crate::log::{Envelope, Event, RequestKey};
 use crate::records::{KeyRecord, Message, Status, Version};
@@ -38,6 +39,8 @@ pub struct Submission {
     pub on_busy: OnBusy,
     /// The message itself.
     pub body: Bytes,
+    /// How long the answer may be held back, in case it can tell of the outcome too.
+    pub linger: Duration,
 }
 
 /// The answer to a [`Submission`].
@@ -50,6 +53,8 @@ pub enum Acceptance {
         /// Its position.
         ahead: u64,
     },
+    /// It was new, and has finished while its sender lingered.
+    Finished(Box<Outcome>),
     /// Its key shows that it was accepted before, as this message.
     Replayed(Seq),
 }

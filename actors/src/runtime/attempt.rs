@@ -1,11 +1,13 @@
 //! One attempt from start to end: its input, its timeout, its output and its limits.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
 use ractor::ActorRef;
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::actor::Input;
@@ -22,6 +24,7 @@ use crate::records::{Head, Message};
 
 /// Output is gathered for this long before it is logged.
 const BATCH_WINDOW: Duration = Duration::from_millis(20);
+const QUICK: Duration = Duration::from_millis(50);
 const MAX_ERROR_TEXT: usize = 8 << 10;
 
 /// An attempt that is stored as started.
@@ -31,6 +34,8 @@ pub(super) struct Run {
     pub actor: ActorRef<Input>,
     pub head: Head,
     pub message: Message,
+    /// Its body and the state, unless they must be read.
+    pub input: Option<(Bytes, Bytes)>,
     pub stop: CancellationToken,
     pub abandoned: CancellationToken,
 }
@@ -39,15 +44,27 @@ impl Run {
     /// Runs the attempt and tells the actor how it ended.
     pub async fn execute(self) {
         let output = Arc::new(Output::new(self.shared.limits.result));
+        let began = Instant::now();
         let answer = self.call_handler(&output).await;
+        self.binding
+            .is_quick
+            .store(began.elapsed() < QUICK, Ordering::Relaxed);
         let (report, ending) = conclude(answer, &output, &self.shared.limits);
         // A dead actor's successor reclaims the message.
         let _ = self.actor.cast(Input::Ended(report, Box::new(ending)));
     }
 
     async fn call_handler(&self, output: &Arc<Output>) -> Result<Reply, HandlerError> {
-        let input = self.shared.storage.input(&self.head.id, &self.message);
-        let (body, state) = input.await.map_err(|error| {
+        let input = match self.input.clone() {
+            Some(input) => Ok(input),
+            None => {
+                self.shared
+                    .storage
+                    .input(&self.head.id, &self.message)
+                    .await
+            }
+        };
+        let (body, state) = input.map_err(|error| {
             let text = format!("the message could not be read: {error}");
             HandlerError::ending(Ending::Lost(Failure::new(ErrorCode::Crashed, text)))
         })?;

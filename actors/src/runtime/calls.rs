@@ -1,10 +1,13 @@
 //! What the node can ask of a session. Every answer waits until what it tells of is stored.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::maybe_done;
 use tokio::sync::{oneshot, watch};
+use tokio::time::timeout;
 
 use super::actor::Input;
 use super::session::Session;
@@ -85,11 +88,26 @@ impl<F, T> Drop for Parcel<F, T> {
 }
 
 impl Sessions {
-    pub(super) async fn call<F, T>(&self, id: &SessionId, mut call: F) -> Result<T, CallError>
+    pub(super) async fn call<F, T>(&self, id: &SessionId, call: F) -> Result<T, CallError>
     where
         F: FnOnce(&mut Session) -> Result<T, CallError> + Send + 'static,
         T: Send + 'static,
     {
+        self.call_and(id, call, async {}).await
+    }
+
+    /// Does not look for the answer until `meanwhile` has ended, so is not woken by it.
+    async fn call_and<F, T>(
+        &self,
+        id: &SessionId,
+        mut call: F,
+        meanwhile: impl Future<Output = ()>,
+    ) -> Result<T, CallError>
+    where
+        F: FnOnce(&mut Session) -> Result<T, CallError> + Send + 'static,
+        T: Send + 'static,
+    {
+        let mut meanwhile = pin!(maybe_done(meanwhile));
         for _ in 0..=REDELIVERIES {
             let (sender, receiver) = oneshot::channel();
             let parcel = Parcel(Some((call, sender)));
@@ -97,6 +115,7 @@ impl Sessions {
             if !self.shared.send(id, input, MAX_QUEUED_CALLS) {
                 return Err(CallError::Overloaded);
             }
+            meanwhile.as_mut().await;
             match receiver.await.map_err(|_| CallError::Interrupted)? {
                 Delivery::Answered(answer) => return answer,
                 Delivery::Unseen(unseen) => call = unseen,
@@ -148,7 +167,9 @@ impl Sessions {
         submission: Submission,
     ) -> Result<Acceptance, CallError> {
         self.ensure_open()?;
-        self.call(id, |session| {
+        let (linger, mut outcome) = (submission.linger, None);
+        let (waiter, told) = (!linger.is_zero()).then(oneshot::channel).unzip();
+        let submit = |session: &mut Session| {
             if let Some(creation) = creation {
                 session.create(creation);
             }
@@ -156,9 +177,23 @@ impl Sessions {
                 return Err(CallError::MissingHandler(handler));
             }
             let (machine, cx) = session.machine()?;
-            Ok(machine.submit(submission, cx)?)
-        })
-        .await
+            let acceptance = machine.submit(submission, cx)?;
+            if let (Acceptance::New { message, .. }, Some(waiter)) = (&acceptance, waiter)
+                && session.has_quick_handler()
+            {
+                session.tell_outcome(message.seq, waiter);
+            }
+            Ok(acceptance)
+        };
+        let lingering = async {
+            if let Some(told) = told {
+                outcome = timeout(linger, told).await.ok().and_then(Result::ok);
+            }
+        };
+        let acceptance = self.call_and(id, submit, lingering).await?;
+        Ok(outcome.map_or(acceptance, |outcome| {
+            Acceptance::Finished(Box::new(outcome))
+        }))
     }
 
     /// Returns once the message's outcome is stored.
@@ -167,7 +202,11 @@ impl Sessions {
             let outcome = self.call(id, move |session| {
                 let (machine, cx) = session.machine()?;
                 let finished = machine.message(seq, cx)?.status.is_finished();
-                Ok((!finished).then(|| session.outcome_of(seq)))
+                Ok((!finished).then(|| {
+                    let (waiter, told) = oneshot::channel();
+                    session.tell_outcome(seq, waiter);
+                    told
+                }))
             });
             match outcome.await {
                 Ok(Some(outcome)) => {

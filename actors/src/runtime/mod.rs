@@ -7,6 +7,7 @@
 //! [`Machine`]: crate::machine::Machine
 
 mod actor;
+mod at_hand;
 mod attempt;
 mod calls;
 mod handover;
@@ -15,6 +16,7 @@ mod runner;
 mod session;
 mod slots;
 mod supervisor;
+mod waiters;
 
 pub use self::calls::CallError;
 pub use self::handover::Hold;

@@ -1,7 +1,8 @@
 //! An awake session: its machine, and everything in flight around it.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use ractor::ActorRef;
@@ -11,13 +12,15 @@ use tokio_util::task::AbortOnDropHandle;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::actor::{Input, SessionActor};
+use super::at_hand::AtHand;
 use super::attempt::Run;
 use super::output::Report;
 use super::slots::{Binding, Slot};
 use super::supervisor::Shared;
+use super::waiters::Waiters;
 use crate::id::SessionId;
 use crate::log::Creation;
-use crate::machine::{Context, Effect, Ending, Machine, Refusal};
+use crate::machine::{Context, Effect, Ending, Machine, Outcome, Refusal};
 use crate::planted::{self, Bug};
 use crate::records::{Head, Message, Place};
 use crate::storage::{Basis, Change, Claim, StorageError};
@@ -75,7 +78,8 @@ pub(super) struct Session {
     running: Option<Running>,
     backoff: Option<AbortOnDropHandle<()>>,
     queue_deadline: Option<(Timestamp, AbortOnDropHandle<()>)>,
-    waiters: BTreeMap<Seq, Vec<oneshot::Sender<()>>>,
+    waiters: Waiters,
+    at_hand: AtHand,
     /// Those who wait for a deleted session's workspace to go; `None` once it has.
     awaiting_clear: Option<Vec<oneshot::Sender<()>>>,
 }
@@ -104,7 +108,8 @@ impl Session {
             running: None,
             backoff: None,
             queue_deadline: None,
-            waiters: BTreeMap::new(),
+            waiters: Waiters::default(),
+            at_hand: AtHand::default(),
             awaiting_clear: Some(Vec::new()),
         };
         session.claim()?;
@@ -199,6 +204,12 @@ impl Session {
         (self.binding.is_none() && !head.deleted).then(|| head.handler.clone())
     }
 
+    pub fn has_quick_handler(&self) -> bool {
+        self.binding
+            .as_ref()
+            .is_some_and(|binding| binding.is_quick.load(Ordering::Relaxed))
+    }
+
     /// Runs `answer` once everything that the machine has decided so far is stored.
     pub fn once_stored(&mut self, answer: impl FnOnce() + Send + 'static) {
         if planted::is_on(Bug::AckBeforeSync) {
@@ -213,16 +224,10 @@ impl Session {
             .push_back((index.unwrap_or_default(), deferred));
     }
 
-    /// Resolves when the unfinished message `seq` has a stored outcome. Fails if the session is
-    /// deleted or its actor dies.
-    pub fn outcome_of(&mut self, seq: Seq) -> oneshot::Receiver<()> {
-        let (sender, receiver) = oneshot::channel();
-        let waiters = self.waiters.entry(seq).or_default();
-        if waiters.len() == waiters.capacity() {
-            waiters.retain(|waiter| !waiter.is_closed());
-        }
-        waiters.push(sender);
-        receiver
+    /// Gives `waiter` the stored outcome of the unfinished message `seq`. It is dropped if the
+    /// session is deleted or its actor dies.
+    pub fn tell_outcome(&mut self, seq: Seq, waiter: oneshot::Sender<Outcome>) {
+        self.waiters.add(seq, waiter);
     }
 
     /// Resolves when the deleted session's workspace is gone.
@@ -278,10 +283,7 @@ impl Session {
                 self.queued_for_slot = false;
                 self.granted = Some(slot);
             }
-            Input::Idle => self.waiters.retain(|_, waiters| {
-                waiters.retain(|waiter| !waiter.is_closed());
-                !waiters.is_empty()
-            }),
+            Input::Idle => self.waiters.drop_departed(),
         }
         Ok(())
     }
@@ -356,7 +358,9 @@ impl Session {
     fn commit_changes(&mut self) {
         let (machine, cx) = self.machine().expect("checked by the caller");
         let (mut changes, effects) = machine.take_output(cx);
-        let has_work = machine.head().pending > 0 || machine.head().deleted;
+        let head = machine.head();
+        let (has_work, front) = (head.pending > 0 || head.deleted, head.front);
+        self.at_hand.note(&changes, front);
         if !changes.is_empty() {
             if has_work && !std::mem::replace(&mut self.unsettled, true) {
                 changes.push(Change::Unsettled(true));
@@ -392,11 +396,7 @@ impl Session {
             Effect::Backoff(seq, delay) => {
                 self.backoff = Some(self.after(delay, Input::BackoffOver(seq)));
             }
-            Effect::Finished(seq) => {
-                for waiter in self.waiters.remove(&seq).unwrap_or_default() {
-                    let _ = waiter.send(());
-                }
-            }
+            Effect::Finished(outcome) => self.waiters.tell(outcome),
             Effect::Clear => self.clear(),
         }
     }
@@ -416,6 +416,7 @@ impl Session {
             binding: binding.clone(),
             actor: self.myself.clone(),
             head: machine.head().clone(),
+            input: self.at_hand.take(machine.head(), message.seq),
             message,
             stop,
             abandoned,
@@ -428,7 +429,7 @@ impl Session {
     }
 
     fn clear(&mut self) {
-        self.waiters.clear();
+        self.waiters = Waiters::default();
         let (workspaces, id) = (self.shared.workspaces.clone(), self.id.clone());
         let (actor, turn) = (self.myself.clone(), self.turn.clone());
         tokio::spawn(async move {

@@ -6,6 +6,7 @@
 
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
@@ -20,6 +21,8 @@ pub(super) type Slot = OwnedSemaphorePermit;
 pub(super) struct Binding {
     pub runner: Arc<dyn Runner>,
     pub policy: Policy,
+    /// Whether its last attempt ended so soon that a sender may as well linger for the next.
+    pub is_quick: AtomicBool,
     free: Arc<Semaphore>,
     waiting: Mutex<Waiting>,
     joined: Notify,
@@ -38,6 +41,7 @@ impl Binding {
         Self {
             runner,
             policy,
+            is_quick: AtomicBool::new(false),
             free: Arc::new(Semaphore::new(slots)),
             waiting: Mutex::default(),
             joined: Notify::new(),

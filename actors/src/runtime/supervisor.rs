@@ -122,6 +122,11 @@ impl Sessions {
         self.shared.awake_count.load(Ordering::Relaxed)
     }
 
+    /// Whether the session has an actor, which makes it likely to exist.
+    pub fn is_awake(&self, id: &SessionId) -> bool {
+        self.shared.awake.contains_key(id)
+    }
+
     /// Has every failover session whose lease has lapsed stop its attempt now.
     pub fn recheck_leases(&self) {
         for occupant in &self.shared.awake {

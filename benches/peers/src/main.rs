@@ -2,15 +2,21 @@
 //!
 //! `onelane-peers webhook|restate|bare ADDRESS`
 
+use std::time::Duration;
+
 use axum::body::Bytes;
 use axum::routing::post;
 use axum::{Json, Router};
 use restate_sdk::prelude::*;
 use serde::{Deserialize, Serialize};
 use tokio::net::TcpSocket;
+use tokio::time::sleep;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// How long the webhook takes at `/slow`.
+const SLOW: Duration = Duration::from_secs(30);
 
 struct Counter;
 
@@ -58,9 +64,17 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         socket.set_nodelay(true)?;
         socket.set_reuseaddr(true)?;
         socket.bind(address.parse()?)?;
-        let listener = socket.listen(1024)?;
+        let listener = socket.listen(4096)?;
         match kind.as_str() {
-            "webhook" => axum::serve(listener, Router::new().route("/", post(add))).await?,
+            "webhook" => {
+                axum::serve(
+                    listener,
+                    Router::new()
+                        .route("/", post(add))
+                        .route("/slow", post(async |_: Bytes| sleep(SLOW).await)),
+                )
+                .await?
+            }
             "bare" => {
                 axum::serve(
                     listener,

@@ -76,6 +76,8 @@ export class Problem extends Error {
 }
 
 const TOKEN = "onelane-token";
+/** Longer than a node takes to give up on another. */
+const READ_PATIENCE = 6000;
 /** @type {Promise<void> | undefined} */
 let asking;
 
@@ -104,15 +106,17 @@ export function hasToken() {
 /**
  * @param {string} path Without its first slash, so that the page also works under a prefix.
  * @param {RequestInit & {headers?: Record<string, string>}} options
+ * @param {number} [patience] How long the node may take, in milliseconds.
  * @returns {Promise<Response>}
  */
-export async function call(path, options = {}) {
+export async function call(path, options = {}, patience = undefined) {
   for (;;) {
     const token = sessionStorage.getItem(TOKEN);
     // A header takes bytes, each as one character.
     const bytes = String.fromCharCode(...new TextEncoder().encode(token ?? ""));
     const headers = { ...options.headers, ...(token && { authorization: `Bearer ${bytes}` }) };
-    const response = await fetch(path, { ...options, headers });
+    const signal = patience ? AbortSignal.timeout(patience) : options.signal;
+    const response = await fetch(path, { ...options, headers, signal });
     if (response.ok) return response;
     if (response.status !== 401) {
       const problem = await response.json().catch(() => ({}));
@@ -128,7 +132,7 @@ export async function call(path, options = {}) {
  * @returns {Promise<T>}
  */
 export async function get(path) {
-  return (await call(path)).json();
+  return (await call(path, {}, READ_PATIENCE)).json();
 }
 
 /**

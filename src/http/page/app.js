@@ -34,6 +34,7 @@ async function keepCurrent(view, trouble, signal) {
     if (signal.aborted) return;
     const isLive = !error || error instanceof Problem;
     show(byId("connection"), isLive ? badge("up", "live") : badge("down", "no answer from this node"));
+    view.element.classList.toggle("outdated", !isLive);
     trouble.textContent = error instanceof Problem ? error.message : "";
     trouble.hidden = !trouble.textContent;
     const rest = Math.min(10000, Math.max(REFRESH_EVERY, (performance.now() - began) * REST_FACTOR));

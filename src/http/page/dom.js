@@ -177,14 +177,19 @@ let noticeTimer = 0;
  * @returns {(event: Event) => Promise<void>}
  */
 export function action(work) {
+  let isBusy = false;
   return async (event) => {
     event.preventDefault();
+    // A double click is one wish.
+    if (isBusy || (event instanceof MouseEvent && event.detail > 1)) return;
+    isBusy = true;
     const notice = byId("notice");
     try {
       [notice.textContent, notice.className] = [(await work()) ?? "", "up"];
     } catch (error) {
       [notice.textContent, notice.className] = [/** @type {Error} */ (error).message, "down"];
     }
+    isBusy = false;
     clearTimeout(noticeTimer);
     noticeTimer = setTimeout(() => notice.replaceChildren(), 10000);
     dispatchEvent(new Event("changed"));

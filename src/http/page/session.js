@@ -48,7 +48,12 @@ function details(session) {
  */
 function sendForm(path, onSent) {
   const text = /** @type {HTMLTextAreaElement} */ (
-    h("textarea", { rows: 2, "aria-label": "Message", placeholder: "A message. Ctrl+Enter sends it." })
+    h("textarea", {
+      rows: 2,
+      required: true,
+      "aria-label": "Message",
+      placeholder: "A message. Ctrl+Enter sends it.",
+    })
   );
   const onsubmit = action(async () => {
     await post(`${path}/messages`, text.value);
@@ -56,7 +61,7 @@ function sendForm(path, onSent) {
     onSent();
   });
   text.onkeydown = (event) =>
-    void (event.key === "Enter" && (event.ctrlKey || event.metaKey) && onsubmit(event));
+    void (event.key === "Enter" && (event.ctrlKey || event.metaKey) && text.form?.requestSubmit());
   return h(
     "form",
     { class: "card stack", onsubmit },
