@@ -249,11 +249,22 @@ impl Router {
         let service = &self.service;
         if !self.admitted.is_cancelled() && !matches!(request, Request::Probe | Request::Joining(_))
         {
-            self.admitted.cancelled().await;
+            self.admitted.cancelled().boxed().await;
         }
         Ok(match request {
-            Request::Session(id, Operation::Submit { create, submission }) => {
-                service.serve_submit(&id, create, submission).await?.into()
+            Request::Session(id, Operation::Submit { create, submission }) => service
+                .serve_submit(&id, create, submission)
+                .boxed()
+                .await?
+                .into(),
+            // Thousands may wait, so they do it outside the large future that serves any operation.
+            Request::Session(id, Operation::GetMessage { seq, wait }) if !wait.is_zero() => {
+                service.await_outcome(&id, seq, wait).boxed().await;
+                let read = Operation::GetMessage {
+                    seq,
+                    wait: Duration::ZERO,
+                };
+                service.serve(&id, read).boxed().await?
             }
             Request::Probe => self.presence().into(),
             Request::Joining(applicant) => admission::judge(&self.peers, applicant).into(),

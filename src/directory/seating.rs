@@ -61,14 +61,7 @@ impl Directory {
         let members = self.peers.membership.all();
         if let Some((through, group)) = self.group_to_join(*seat, &members) {
             if self.join(*seat, &through, group).await? {
-                self.attend(
-                    seat.insert(Seat {
-                        group,
-                        restored: false,
-                    })
-                    .group,
-                )
-                .await?;
+                self.sit(seat, group).await?;
             }
         } else if seat.is_none() && self.is_founder(seeds, &members).await {
             let (group, peers) = (Group::new_cluster(), &self.peers);
@@ -77,16 +70,17 @@ impl Directory {
             let (applied, progress) = self.store.read(found)?;
             self.store_applied(applied, &progress).await?;
             tracing::info!("founded a cluster");
-            self.attend(
-                seat.insert(Seat {
-                    group,
-                    restored: false,
-                })
-                .group,
-            )
-            .await?;
+            self.sit(seat, group).await?;
         }
         Ok(())
+    }
+
+    async fn sit(self: &Arc<Self>, seat: &mut Option<Seat>, group: Group) -> Result<()> {
+        *seat = Some(Seat {
+            group,
+            restored: false,
+        });
+        self.attend(group).await
     }
 
     /// Runs this node's member of `group`, and tells gossip.

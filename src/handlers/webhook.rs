@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -194,7 +195,7 @@ impl Webhook {
 impl Runner for Webhook {
     // Dropping the call closes its connection, which is all that can be done to stop it.
     async fn run(&self, attempt: Attempt, stop: &CancellationToken) -> Result<Reply, HandlerError> {
-        let answer = stop.run_until_cancelled(self.call(&attempt)).await;
+        let answer = stop.run_until_cancelled(pin!(self.call(&attempt))).await;
         answer.unwrap_or_else(|| Err(HandlerError::ending(Ending::Stopped)))
     }
 }

@@ -8,7 +8,7 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::Response;
 use onelane_actors::id::Kind;
 use onelane_actors::log::{Digest, RequestKey};
-use onelane_actors::machine::OnBusy;
+use onelane_actors::machine::{OnBusy, Submission};
 use onelane_actors::records::Status;
 use onelane_actors::units::Seq;
 use schemars::JsonSchema;
@@ -46,31 +46,27 @@ pub async fn submit(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response> {
-    let wait = extract::wait(query.wait, &headers);
-    let (submission, reservation) =
-        submission::read(&api, &headers, body, query.on_busy, wait).await?;
-    let began = Instant::now();
-    let submitted = match target.session {
-        Address::Name(name) => {
-            api.router
+    let router = &api.router;
+    let accept = |submission| async move {
+        match target.session {
+            Address::Name(name) => Ok(router
                 .create(Wish::named(name, query.handler, Some(submission)))
                 .await?
-                .0
-        }
-        id => {
-            api.router
-                .call(
-                    &id,
-                    Operation::Submit {
-                        create: None,
-                        submission,
-                    },
-                )
-                .await?
+                .0),
+            id => {
+                router
+                    .call(
+                        &id,
+                        Operation::Submit {
+                            create: None,
+                            submission,
+                        },
+                    )
+                    .await
+            }
         }
     };
-    drop(reservation);
-    Ok(answer(&api, submitted, wait, began).await)
+    take(&api, headers, body, query.wait, query.on_busy, accept).await
 }
 
 pub async fn submit_job(
@@ -79,30 +75,47 @@ pub async fn submit_job(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response> {
-    let wait = extract::wait(query.wait, &headers);
-    let (submission, reservation) =
-        submission::read(&api, &headers, body, OnBusy::Queue, wait).await?;
-    let began = Instant::now();
-    let wish = Wish {
-        kind: Kind::Job,
-        placement: Placement::Spread,
-        // The same body for another handler is another request.
-        key: submission.key.map(|RequestKey { key, request }| {
-            let handler = query.handler.as_deref().unwrap_or_default();
-            RequestKey {
-                key,
-                request: Digest::of([&request.0, handler.as_bytes()]),
-            }
-        }),
-        new: NewSession {
-            handler: query.handler,
-            ..NewSession::default()
-        },
-        message: Some(submission),
+    let router = &api.router;
+    let accept = |submission: Submission| async move {
+        let handler = query.handler.as_deref().unwrap_or_default();
+        let wish = Wish {
+            kind: Kind::Job,
+            placement: Placement::Spread,
+            // The same body for another handler is another request.
+            key: submission
+                .key
+                .map(|RequestKey { key, request }| RequestKey {
+                    key,
+                    request: Digest::of([&request.0, handler.as_bytes()]),
+                }),
+            new: NewSession {
+                handler: query.handler,
+                ..NewSession::default()
+            },
+            message: Some(submission),
+        };
+        Ok(router.create(wish).await?.0)
     };
-    let (submitted, _) = api.router.create(wish).await?;
+    take(&api, headers, body, query.wait, OnBusy::Queue, accept).await
+}
+
+/// Reads a message, has `accept` store it, and answers.
+async fn take<F: Future<Output = Result<Submitted>>>(
+    api: &Api,
+    headers: HeaderMap,
+    body: Body,
+    wait: Option<Span>,
+    on_busy: OnBusy,
+    accept: impl FnOnce(Submission) -> F,
+) -> Result<Response> {
+    let wait = extract::wait(wait, &headers);
+    let (submission, reservation) = submission::read(api, &headers, body, on_busy, wait).await?;
+    // They hold on to a buffer of the connection's.
+    drop(headers);
+    let began = Instant::now();
+    let submitted = Box::pin(accept(submission)).await?;
     drop(reservation);
-    Ok(answer(&api, submitted, wait, began).await)
+    Ok(answer(api, submitted, wait, began).await)
 }
 
 pub async fn retry(
@@ -172,6 +185,7 @@ pub async fn get(
     headers: HeaderMap,
 ) -> Result<Response> {
     let wait = extract::wait(query.wait, &headers);
+    drop(headers);
     let Read { value, stale } = api
         .router
         .read::<Box<MessageView>>(&session, Operation::GetMessage { seq, wait })

@@ -134,15 +134,19 @@ impl Server {
         self.connections.spawn(async move {
             let activity = &place.activity;
             let stream = Monitored::new(stream, activity.clone());
+            // Boxed, or each layer of the task would set room aside for the larger of the two.
             let converse = async {
                 match tls {
-                    None => server.converse(stream, activity).await,
+                    None => Box::pin(server.converse(stream, activity)).await,
                     Some(tls) => {
-                        if let Ok(Ok(stream)) =
-                            timeout(HANDSHAKE_TIMEOUT, Box::pin(tls.accept(stream))).await
-                        {
-                            Box::pin(server.converse(stream, activity)).await;
-                        }
+                        let secured = async {
+                            if let Ok(Ok(stream)) =
+                                timeout(HANDSHAKE_TIMEOUT, tls.accept(stream)).await
+                            {
+                                server.converse(Box::new(stream), activity).await;
+                            }
+                        };
+                        Box::pin(secured).await;
                     }
                 }
             };
@@ -159,12 +163,13 @@ impl Server {
         // A child token, so that connections do not contend for the parent's lock.
         let closing = self.closing.child_token();
         {
-            let connection = http1::Builder::new()
-                .timer(TokioTimer::new())
-                .header_read_timeout(HEAD_TIMEOUT)
-                .max_buf_size(MAX_BUFFER)
-                .serve_connection(TokioIo::new(&mut stream), service);
-            let mut connection = pin!(connection);
+            let mut connection = pin!(
+                http1::Builder::new()
+                    .timer(TokioTimer::new())
+                    .header_read_timeout(HEAD_TIMEOUT)
+                    .max_buf_size(MAX_BUFFER)
+                    .serve_connection(TokioIo::new(&mut stream), service)
+            );
             if closing
                 .run_until_cancelled(connection.as_mut())
                 .await
@@ -175,7 +180,7 @@ impl Server {
                 return;
             }
         }
-        let lingering = timeout(LINGER_TOTAL, linger(&mut stream));
+        let lingering = Box::pin(timeout(LINGER_TOTAL, linger(&mut stream)));
         closing.run_until_cancelled(lingering).await;
     }
 

@@ -1,5 +1,6 @@
 //! Submitting, reading, cancelling and retrying messages.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -95,6 +96,12 @@ impl Service {
         }
     }
 
+    /// Whatever ends the wait, the store has the answer.
+    pub async fn await_outcome(&self, id: &SessionId, seq: Seq, wait: Duration) {
+        self.wait_for(wait, pin!(self.sessions.outcome(id, seq)))
+            .await;
+    }
+
     /// The message, after waiting up to `wait` for its outcome.
     pub(super) async fn message(
         &self,
@@ -103,8 +110,7 @@ impl Service {
         wait: Duration,
     ) -> Result<Box<MessageView>> {
         if !wait.is_zero() {
-            // Whatever ends the wait, the store has the answer.
-            self.wait_for(wait, self.sessions.outcome(id, seq)).await;
+            self.await_outcome(id, seq, wait).await;
         }
         self.read(id, |reader, head| {
             let record = views::record(reader, &head, seq)?;

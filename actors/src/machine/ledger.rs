@@ -12,7 +12,7 @@ use crate::units::{Epoch, LogIndex, Seq, Timestamp};
 pub(super) struct Ledger {
     head: Head,
     /// Records that the store may not show yet, each with the entry that last changed it.
-    messages: BTreeMap<Seq, (LogIndex, Message)>,
+    messages: BTreeMap<Seq, (LogIndex, Box<Message>)>,
     keys: BTreeMap<Digest, KeyRecord>,
     /// Messages changed since the last `take_changes`.
     changed: BTreeSet<Seq>,
@@ -74,7 +74,7 @@ impl Ledger {
     /// The record of a message that the head says exists.
     pub fn message(&self, seq: Seq, records: &dyn Records) -> Result<Message, StorageError> {
         if let Some((_, message)) = self.messages.get(&seq) {
-            return Ok(message.clone());
+            return Ok(Message::clone(message));
         }
         let id = &self.head.id;
         records
@@ -271,7 +271,7 @@ impl Ledger {
     fn put(&mut self, message: Message) {
         self.changed.insert(message.seq);
         self.messages
-            .insert(message.seq, (self.head.last_index, message));
+            .insert(message.seq, (self.head.last_index, Box::new(message)));
     }
 
     fn remember(
@@ -303,7 +303,7 @@ impl Ledger {
         let mut changes = std::mem::take(&mut self.changes);
         if !changes.is_empty() {
             for seq in std::mem::take(&mut self.changed) {
-                changes.push(Change::Message(self.messages[&seq].1.clone()));
+                changes.push(Change::Message(Message::clone(&self.messages[&seq].1)));
             }
             changes.push(Change::Head(self.head.clone()));
         }

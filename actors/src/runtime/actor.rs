@@ -23,9 +23,9 @@ pub(super) enum Input {
     /// A commit that reached this far into the log is synced, or has failed.
     Stored(LogIndex, Result<(), StorageError>),
     /// A batch from the running attempt, which waits to hear that it is stored.
-    Report(Report, oneshot::Sender<()>),
+    Report(Box<Report>, oneshot::Sender<()>),
     /// The running attempt's last batch, and its end.
-    Ended(Report, Box<Ending>),
+    Ended(Box<(Report, Ending)>),
     BackoffOver(Seq),
     QueueDeadline,
     /// The deleted session's workspace is gone.

@@ -42,16 +42,16 @@ pub(super) struct Run {
 
 impl Run {
     /// Runs the attempt and tells the actor how it ended.
-    pub async fn execute(self) {
+    pub async fn execute(&self) {
         let output = Arc::new(Output::new(self.shared.limits.result));
         let began = Instant::now();
         let answer = self.call_handler(&output).await;
         self.binding
             .is_quick
             .store(began.elapsed() < QUICK, Ordering::Relaxed);
-        let (report, ending) = conclude(answer, &output, &self.shared.limits);
+        let end = conclude(answer, &output, &self.shared.limits);
         // A dead actor's successor reclaims the message.
-        let _ = self.actor.cast(Input::Ended(report, Box::new(ending)));
+        let _ = self.actor.cast(Input::Ended(Box::new(end)));
     }
 
     async fn call_handler(&self, output: &Arc<Output>) -> Result<Reply, HandlerError> {
@@ -71,7 +71,7 @@ impl Run {
         if self.stop.is_cancelled() {
             return Err(HandlerError::ending(Ending::Stopped));
         }
-        let attempt = Attempt {
+        let attempt = Box::new(Attempt {
             id: self.head.id.clone(),
             name: self.head.name.clone(),
             node: self.head.owner.clone(),
@@ -82,16 +82,16 @@ impl Run {
             output: output.clone(),
             workspaces: self.shared.workspaces.clone(),
             abandoned: self.abandoned.clone(),
-        };
+        });
         let (runner, stop) = (self.binding.runner.clone(), self.stop.clone());
         let stop = if planted::is_on(Bug::StartEarly) {
             CancellationToken::new()
         } else {
             stop
         };
-        let mut work = Box::pin(surviving_panics(
-            async move { runner.run(attempt, &stop).await },
-        ));
+        let mut work = Box::pin(surviving_panics(async move {
+            runner.run(*attempt, &stop).await
+        }));
         let timeout = self.binding.policy.timeout;
         let ending = tokio::select! {
             biased;
@@ -119,7 +119,9 @@ impl Run {
             output.changed.notified().await;
             tokio::time::sleep(BATCH_WINDOW).await;
             let (stored, on_stored) = oneshot::channel();
-            let _ = self.actor.cast(Input::Report(output.take_batch(), stored));
+            let _ = self
+                .actor
+                .cast(Input::Report(Box::new(output.take_batch()), stored));
             if on_stored.await.is_err() {
                 return;
             }

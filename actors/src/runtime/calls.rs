@@ -208,7 +208,7 @@ impl Sessions {
                     told
                 }))
             });
-            match outcome.await {
+            match Box::pin(outcome).await {
                 Ok(Some(outcome)) => {
                     if outcome.await.is_ok() {
                         return Ok(());

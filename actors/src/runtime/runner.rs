@@ -65,13 +65,16 @@ impl<H: Handler> Runner for InProcess<H> {
 }
 
 /// Turns a panic in `work` into a crashed attempt.
-pub(super) async fn surviving_panics(
+pub(super) fn surviving_panics(
     work: impl Future<Output = Result<Reply, HandlerError>>,
-) -> Result<Reply, HandlerError> {
-    let outcome = AssertUnwindSafe(work).catch_unwind().await;
-    outcome.unwrap_or_else(|panic| {
-        let text = panic_text(&*panic);
-        Err(crash(format!("the handler panicked: {text}")))
+) -> impl Future<Output = Result<Reply, HandlerError>> {
+    AssertUnwindSafe(work).catch_unwind().map(|outcome| {
+        outcome.unwrap_or_else(|panic| {
+            Err(crash(format!(
+                "the handler panicked: {}",
+                panic_text(&*panic)
+            )))
+        })
     })
 }
 

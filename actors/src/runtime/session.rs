@@ -263,11 +263,11 @@ impl Session {
                 }
             }
             Input::Report(report, stored) => {
-                self.step_attempt(report, None)?;
+                self.step_attempt(*report, None)?;
                 self.once_stored(move || _ = stored.send(()));
             }
-            Input::Ended(report, ending) => {
-                self.step_attempt(report, Some(*ending))?;
+            Input::Ended(end) => {
+                self.step_attempt(end.0, Some(end.1))?;
                 let tracked = self.running.take().map(|running| running.tracked);
                 self.once_stored(move || drop(tracked));
             }
@@ -411,7 +411,7 @@ impl Session {
         let abandoned = CancellationToken::new();
         running.stop = Some(stop.clone().drop_guard());
         running.abandon = Some(abandoned.clone().drop_guard());
-        let run = Run {
+        let run = Box::new(Run {
             shared: self.shared.clone(),
             binding: binding.clone(),
             actor: self.myself.clone(),
@@ -420,7 +420,7 @@ impl Session {
             message,
             stop,
             abandoned,
-        };
+        });
         let turn = self.turn.clone();
         self.shared.attempts.spawn(async move {
             run.execute().await;
