@@ -131,15 +131,20 @@ pub async fn check(peers: &Peers, store: &Store, seeds: &Seeds) -> Result<()> {
             })
         })
         .collect();
-    let first = async {
+    let mut standing = None;
+    let hear = async {
         while let Some(answer) = answers.next().await {
-            if let Ok(Some(standing)) = answer {
-                return Some(standing);
+            // A peer may not have learnt yet that the name is free, so the others are heard too.
+            if let Ok(Some(answer)) = answer
+                && let Standing { bound, removed, .. } = standing.insert(answer)
+                && (!*bound || *removed)
+            {
+                return;
             }
         }
-        None
     };
-    let Ok(Some(standing)) = timeout(PATIENCE, first).await else {
+    let _ = timeout(PATIENCE, hear).await;
+    let Some(standing) = standing else {
         return Ok(());
     };
     if let Some(suspect) = standing.namesake.filter(|suspect| *suspect != address) {

@@ -76,6 +76,8 @@ pub struct Directory {
     /// How far the tables reflect the log.
     applied: watch::Sender<Option<u64>>,
     recent: Recent,
+    /// Why the tables could not be changed. openraft may report only that its worker has gone.
+    failure: Mutex<Option<StorageError>>,
     arrivals: Mutex<Vec<SessionId>>,
     arrived: Notify,
 }
@@ -102,6 +104,7 @@ impl Directory {
             turn: Arc::default(),
             applied: watch::Sender::new(progress.last.map(|last| last.index)),
             recent: Recent::default(),
+            failure: Mutex::default(),
             arrivals: Mutex::default(),
             arrived: Notify::new(),
         })

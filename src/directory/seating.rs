@@ -96,7 +96,14 @@ impl Directory {
             }
         };
         let running = member.raft.metrics().borrow().running_state.clone();
-        running.map_err(|error| anyhow!("the directory has stopped: {error}"))?;
+        running.map_err(|error| {
+            let cause = self
+                .failure
+                .lock()
+                .clone()
+                .map_or(error.to_string(), |cause| cause.0);
+            anyhow!("the directory has stopped: {cause}")
+        })?;
         let lone = self.peers.roster().is_lone();
         let affiliation = self.applied.borrow().map(|_| Affiliation { group, lone });
         self.peers

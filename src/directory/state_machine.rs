@@ -85,11 +85,12 @@ impl StateMachine {
             let answer = change(&mut draft, &mut progress)?;
             Ok((answer, draft.finish(&me)?, progress))
         });
-        let (answer, applied, progress) = drafted.await.map_err(fatal)?;
+        let fail = |error| fatal(directory.failure.lock().insert(error).clone());
+        let (answer, applied, progress) = drafted.await.map_err(fail)?;
         directory
             .store_applied(applied, &progress)
             .await
-            .map_err(fatal)?;
+            .map_err(fail)?;
         Ok(answer)
     }
 }

@@ -25,7 +25,11 @@ pub fn check(trial: &mut Trial<'_>) -> Result<(), Violation> {
                     .outages
                     .lone_death(*sent, now)
                     .is_some_and(|(dead, _)| dead != *via);
-                if !is_judged || trial.doomed.contains(session.as_str()) {
+                // With two copies, an owner that has lost its follower has no lease to answer under.
+                let lacks_lease = newest.is_none()
+                    && trial.plan.copy_count() < 3
+                    && trial.failover.contains(session.as_str());
+                if !is_judged || lacks_lease || trial.doomed.contains(session.as_str()) {
                     continue;
                 }
                 let earlier = acknowledged

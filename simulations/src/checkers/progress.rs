@@ -20,7 +20,10 @@ pub fn check(trial: &mut Trial<'_>) -> Result<(), Violation> {
             _ => {}
         }
     }
-    let worked = trial.attempts().next().is_some();
+    let worked = trial
+        .history
+        .iter()
+        .any(|record| matches!(record.seen, Seen::AttemptBegan(_)));
     trial.require(worked, trial.history.len(), " via ", || {
         "no attempt ran at all, so nothing was tested".to_owned()
     })
