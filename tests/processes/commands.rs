@@ -84,7 +84,7 @@ async fn a_restarted_node_kills_what_a_stalled_keeper_has_not() {
     })
     .await;
     // A suspended node cannot see its keeper go, so both are as good as killed at once.
-    node.signal(Signal::STOP);
+    node.freeze();
     kill_process(keeper_of(&lines(workspace.join("root"))[0]), Signal::STOP).unwrap();
     node.crash().await;
     assert_eq!(node.finished(&message).await["result"], "");

@@ -101,7 +101,7 @@ async fn an_owner_that_was_frozen_records_nothing_once_it_has_been_replaced() {
             .map(str::to_owned)
     })
     .await;
-    a.signal(Signal::STOP);
+    a.freeze();
     b.reaches(&message, "status", json!("completed")).await;
     a.go(&message);
     until_true("the old attempt has ended", async || !is_alive(&pid)).await;
@@ -136,9 +136,7 @@ async fn with_two_nodes_a_failover_session_needs_both_and_says_so() {
 async fn a_cluster_that_was_frozen_as_a_whole_deposes_nobody() {
     let [a, b, c] = cluster(&[FAILOVER]).await;
     a.run("/sessions/n", "one").await;
-    [&a, &b, &c]
-        .iter()
-        .for_each(|node| node.signal(Signal::STOP));
+    [&a, &b, &c].iter().for_each(|node| node.freeze());
     // Longer than any silence that is forgiven a node.
     tokio::time::sleep(Duration::from_secs(11)).await;
     [&b, &c].iter().for_each(|node| node.signal(Signal::CONT));

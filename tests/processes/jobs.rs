@@ -1,7 +1,5 @@
 //! Jobs, and round-robin placement.
 
-use rustix::process::Signal;
-
 use crate::support::*;
 
 async fn place(node: &Node, query: &str) -> String {
@@ -107,7 +105,7 @@ async fn a_node_that_does_not_answer_is_skipped_at_once_and_listings_are_partial
         json!([ids[0]])
     );
 
-    b.signal(Signal::STOP);
+    b.freeze();
     assert_eq!(place(&a, "").await, "c");
     let partial = a.read("/cluster/jobs").await;
     assert_eq!(

@@ -148,7 +148,7 @@ async fn a_write_whose_answer_is_lost_is_reported_as_unknown_and_not_sent_again(
     until_true("a write is in doubt", async || {
         b.sees(&["up", "up"]).await;
         b.get(&session).await;
-        a.signal(Signal::STOP);
+        a.freeze();
         let answer = b.post(&format!("{session}/messages"), "doubtful").await;
         a.signal(Signal::CONT);
         doubtful += usize::from(answer.problem(503, "owner_unavailable")["accepted"] == "unknown");

@@ -6,7 +6,7 @@ use std::ops::Deref;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use tempfile::TempDir;
 
 use super::{Api, Value, column, fresh_ip, json, until, until_true};
@@ -154,6 +154,16 @@ impl Node {
 
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(self.process.as_ref().unwrap()), signal).unwrap();
+    }
+
+    /// Suspends the node. The signal alone is not enough: until the thread that takes it has run,
+    /// the others go on answering.
+    pub fn freeze(&self) {
+        self.signal(Signal::STOP);
+        let pid = Pid::from_child(self.process.as_ref().unwrap());
+        let change = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+        let status = waitid(WaitId::Pid(pid), change).unwrap();
+        assert!(status.unwrap().stopped(), "the node has exited");
     }
 
     pub async fn exit(&mut self) -> ExitStatus {
