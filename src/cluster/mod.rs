@@ -8,6 +8,7 @@
 //!   `membership` is what it has found.
 //! - `peers` calls nodes by name, and `admission` keeps out a node that may not have its own.
 //! - `router` sends a request to its owner, and `stale` to a copy if the owner cannot answer.
+//!   `serving` takes it from there.
 //! - `creation` makes sessions where `placement` says, and `listing` merges every node's.
 //! - `report` is what a node says of its load, for the status page and the metrics.
 
@@ -26,6 +27,7 @@ pub mod placement;
 pub mod report;
 pub mod router;
 pub mod seeds;
+mod serving;
 mod stale;
 mod tls;
 pub mod transport;

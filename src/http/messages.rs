@@ -128,24 +128,20 @@ pub async fn retry(
         key,
         request: Digest::of([&seq.0.to_le_bytes()[..]]),
     });
+    let wait = extract::wait(query.wait, &headers);
+    drop(headers);
     let submitted = api
         .router
         .call(&session, Operation::Retry { seq, key })
         .await?;
-    Ok(answer(
-        &api,
-        submitted,
-        extract::wait(query.wait, &headers),
-        Instant::now(),
-    )
-    .await)
+    Ok(answer(&api, submitted, wait, Instant::now()).await)
 }
 
 /// Answers for an accepted message, after waiting for its outcome until `wait` after `began`.
 async fn answer(api: &Api, submitted: Submitted, wait: Duration, began: Instant) -> Response {
     let mut view = submitted.message;
     let (id, seq) = (view.session.clone(), view.record.seq);
-    // The message is stored whatever becomes of the wait, and the answer must say so.
+    // The owner has said that the message is stored, so a wait that fails still ends in 202.
     if !wait.is_zero()
         && !view.record.status.is_finished()
         && let Ok(later) = api
@@ -255,6 +251,7 @@ pub async fn result(
     headers: HeaderMap,
 ) -> Result<Response> {
     let wait = extract::wait(query.wait, &headers);
+    drop(headers);
     if !wait.is_zero() {
         let _: Read<Box<MessageView>> = api
             .router

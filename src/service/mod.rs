@@ -61,7 +61,10 @@ impl Service {
         Ok(match operation {
             Operation::Create(new) => self.create(id, *new).await?.into(),
             Operation::Get => self.session(id).await?.into(),
-            Operation::Move(_) => return Err(Error::bad_request("A copy cannot be moved.")),
+            Operation::Move(_) | Operation::Submit { .. } => {
+                let detail = "Moves and submits have entrances of their own.";
+                return Err(Error::new(Code::Internal, detail));
+            }
             Operation::GetMetadata => {
                 let session = self.session(id).await?;
                 Response::from(Metadata {
@@ -96,9 +99,6 @@ impl Service {
                 state.await?.into()
             }
             Operation::Delete => self.write(id, self.sessions.delete(id)).await?.into(),
-            Operation::Submit { create, submission } => {
-                self.submit(id, create, submission).await?.into()
-            }
             Operation::GetMessage { seq, wait } => self.message(id, seq, wait).await?.into(),
             Operation::ListMessages {
                 after,
