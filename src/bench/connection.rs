@@ -1,5 +1,7 @@
 //! One HTTP connection. It has no pool and no retries, which would cost time and hide failures.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result, anyhow, ensure};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
@@ -10,24 +12,22 @@ use hyper_rustls::HttpsConnector;
 use hyper_util::client::legacy::connect::HttpConnector;
 use tower_service::Service;
 
+use super::Plan;
 use crate::outbound::{self, causes};
 
 pub struct Connection {
     url: Uri,
     host: HeaderValue,
     authorization: Option<HeaderValue>,
+    patience: Duration,
     connector: HttpsConnector<HttpConnector>,
     open: Option<SendRequest<Full<Bytes>>>,
 }
 
 impl Connection {
-    /// `count` of them, to each of `urls` in turn. Each connects on first use.
-    pub fn to_each(
-        urls: &[Uri],
-        count: usize,
-        authorization: Option<HeaderValue>,
-    ) -> Result<Vec<Self>> {
-        let connector = outbound::connector(urls, None, None)?;
+    /// As many as the plan asks for, to each of its URLs in turn. Each connects on first use.
+    pub fn all_for(plan: &Plan) -> Result<Vec<Self>> {
+        let connector = outbound::connector(&plan.urls, None, None)?;
         let new = |url: &Uri| {
             Ok(Self {
                 url: url.clone(),
@@ -36,12 +36,18 @@ impl Connection {
                     .context("a URL needs a host")?
                     .as_str()
                     .try_into()?,
-                authorization: authorization.clone(),
+                authorization: plan.authorization.clone(),
+                patience: plan.patience,
                 connector: connector.clone(),
                 open: None,
             })
         };
-        urls.iter().cycle().take(count).map(new).collect()
+        plan.urls
+            .iter()
+            .cycle()
+            .take(plan.connections)
+            .map(new)
+            .collect()
     }
 
     async fn sender(&mut self) -> Result<&mut SendRequest<Full<Bytes>>> {
@@ -51,8 +57,7 @@ impl Connection {
             return Ok(self.open.insert(open));
         }
         let stream = self.connector.call(self.url.clone()).await;
-        let stream =
-            stream.map_err(|error| anyhow!("cannot reach {}: {}", self.url, causes(&*error)))?;
+        let stream = stream.map_err(|error| anyhow!("cannot connect: {}", causes(&*error)))?;
         let (sender, connection) = http1::handshake(stream).await?;
         tokio::spawn(connection);
         Ok(self.open.insert(sender))
@@ -60,8 +65,21 @@ impl Connection {
 
     /// The body of the answer, which must be a success.
     pub async fn call(&mut self, method: Method, path: &str, body: Bytes) -> Result<Bytes> {
+        let patience = self.patience;
+        tokio::time::timeout(patience, self.exchange(&method, path, body))
+            .await
+            .unwrap_or_else(|_| Err(anyhow!("no answer in {patience:?}; see --patience")))
+            .with_context(|| {
+                format!(
+                    "{method} {}{path}",
+                    self.url.to_string().trim_end_matches('/')
+                )
+            })
+    }
+
+    async fn exchange(&mut self, method: &Method, path: &str, body: Bytes) -> Result<Bytes> {
         let mut request = Request::builder()
-            .method(&method)
+            .method(method)
             .uri(format!("{}{path}", self.url.path().trim_end_matches('/')))
             .header(HOST, &self.host)
             .header(
@@ -83,7 +101,7 @@ impl Connection {
         let body = body.collect().await?.to_bytes();
         ensure!(
             head.status.is_success(),
-            "{method} {path} got {}: {:.400}",
+            "got {}: {:.400}",
             head.status,
             String::from_utf8_lossy(&body).trim()
         );

@@ -6,7 +6,7 @@ mod tally;
 use std::cell::{Cell, RefCell};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 use futures_util::stream::FuturesUnordered;
@@ -16,6 +16,7 @@ use indicatif::ProgressBar;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 
 use self::connection::Connection;
 use self::tally::Tally;
@@ -27,7 +28,7 @@ pub enum Check {
     Order,
     /// The same, and the result is that number, as a counter's is
     Count,
-    /// Only the HTTP status
+    /// Only the HTTP status, so a failed message passes
     Status,
 }
 
@@ -35,6 +36,10 @@ pub struct Plan {
     /// Connections are shared out among them.
     pub urls: Vec<Uri>,
     pub authorization: Option<HeaderValue>,
+    /// How long a call may go unanswered.
+    pub patience: Duration,
+    /// What the sessions' names begin with.
+    pub prefix: String,
     pub connections: usize,
     pub sessions: usize,
     pub size: usize,
@@ -69,41 +74,61 @@ struct Finished<'a> {
 
 struct Run<'a> {
     plan: &'a Plan,
-    prefix: String,
     bar: &'a ProgressBar,
 }
 
-pub async fn run(plan: &Plan, bar: &ProgressBar) -> Result<Figures> {
-    let run = Run {
-        plan,
-        prefix: format!("bench-{:08x}-", rand::random::<u32>()),
-        bar,
-    };
-    let mut connections =
-        Connection::to_each(&plan.urls, plan.connections, plan.authorization.clone())?;
+/// After `stop`, it finishes the calls that are out and cleans up. There are no figures if that
+/// came before any call was measured. The sessions of a run that fails are left to be looked at.
+pub async fn run(
+    plan: &Plan,
+    bar: &ProgressBar,
+    stop: &CancellationToken,
+) -> Result<Option<Figures>> {
+    let (run, mut connections) = (Run { plan, bar }, Connection::all_for(plan)?);
     if plan.path.is_some() {
-        return run.load(&mut connections).await;
+        return run.load(&mut connections, stop).await;
     }
+    let created = Cell::new(0);
     let create = async |connection: &mut Connection, name: String| {
         let options = json!({"name": name, "handler": plan.handler, "placement": plan.placement});
         connection
             .call(Method::POST, "/sessions", options.to_string().into())
             .await
+            .inspect(|_| created.set(created.get() + 1))
     };
-    run.for_each_session("creating sessions", &mut connections, create)
-        .await?;
-    // The sessions of a run that fails are left to be looked at.
-    let figures = run.load(&mut connections).await?;
-    if !plan.keep {
-        let delete = async |connection: &mut Connection, name: String| {
-            connection
-                .call(Method::DELETE, &format!("/sessions/{name}"), Bytes::new())
-                .await
-        };
-        run.for_each_session("deleting sessions", &mut connections, delete)
+    let delete = async |connection: &mut Connection, name: String| {
+        connection
+            .call(Method::DELETE, &format!("/sessions/{name}"), Bytes::new())
+            .await
+    };
+    let whole = async {
+        run.begin("creating sessions", plan.sessions as u64);
+        let wanted = (0..plan.sessions).take_while(|_| !stop.is_cancelled());
+        run.for_each_session(wanted, &mut connections, create)
             .await?;
+        let figures = run.load(&mut connections, stop).await?;
+        if !plan.keep {
+            run.begin("deleting sessions", created.get() as u64);
+            run.for_each_session(0..created.get(), &mut connections, delete)
+                .await?;
+        }
+        Ok(figures)
+    };
+    whole
+        .await
+        .map_err(|error: anyhow::Error| match created.get() {
+            0 => error,
+            _ => anyhow!("{error:#}\n{}", plan.leftovers()),
+        })
+}
+
+impl Plan {
+    pub fn leftovers(&self) -> String {
+        format!(
+            "The sessions that are left have names that begin with {}",
+            self.prefix
+        )
     }
-    Ok(figures)
 }
 
 async fn on_all(
@@ -124,24 +149,27 @@ impl Run<'_> {
 
     async fn for_each_session(
         &self,
-        stage: &'static str,
+        sessions: impl Iterator<Item = usize>,
         connections: &mut [Connection],
         call: impl AsyncFn(&mut Connection, String) -> Result<Bytes>,
     ) -> Result<()> {
-        self.begin(stage, self.plan.sessions as u64);
-        let left = RefCell::new(0..self.plan.sessions);
+        let left = RefCell::new(sessions);
         let next = || left.borrow_mut().next();
         let work = async |connection: &mut Connection| {
             while let Some(session) = next() {
-                call(connection, format!("{}{session}", self.prefix)).await?;
+                call(connection, format!("{}{session}", self.plan.prefix)).await?;
                 self.bar.inc(1);
             }
             Ok(())
         };
-        on_all(connections, work).await.context(stage)
+        on_all(connections, work).await
     }
 
-    async fn load(&self, connections: &mut [Connection]) -> Result<Figures> {
+    async fn load(
+        &self,
+        connections: &mut [Connection],
+        stop: &CancellationToken,
+    ) -> Result<Option<Figures>> {
         let (plan, began) = (self.plan, Instant::now());
         let timed = began + plan.warm_up..began + plan.warm_up + plan.duration;
         self.begin("sending", (timed.end - began).as_millis() as u64);
@@ -157,10 +185,11 @@ impl Run<'_> {
         let work = async |connection: &mut Connection| {
             while let sent = Instant::now()
                 && sent < timed.end
+                && !stop.is_cancelled()
             {
                 let session = turn.replace(turn.get() + 1) % plan.sessions;
                 let (name, floor) = (
-                    format!("{}{session}", self.prefix),
+                    format!("{}{session}", plan.prefix),
                     tallies.borrow()[session].highest(),
                 );
                 let answer = connection
@@ -190,22 +219,24 @@ impl Run<'_> {
         for (session, tally) in tallies.into_inner().iter().enumerate() {
             tally
                 .finish()
-                .with_context(|| format!("session {}{session}", self.prefix))?;
+                .with_context(|| format!("session {}{session}", plan.prefix))?;
         }
         let mut latencies = latencies.into_inner();
-        ensure!(!latencies.is_empty(), "no call was made; raise --duration");
+        if latencies.is_empty() {
+            return Ok(None);
+        }
         latencies.sort_unstable();
         let at = |percent: usize| {
             latencies[(latencies.len() * percent).div_ceil(100) - 1].as_secs_f64() * 1e3
         };
-        Ok(Figures {
-            prefix: self.prefix.clone(),
+        Ok(Some(Figures {
+            prefix: plan.prefix.clone(),
             calls: latencies.len(),
             per_second: latencies.len() as f64 / took.as_secs_f64(),
             p50_ms: at(50),
             p99_ms: at(99),
             max_ms: at(100),
-        })
+        }))
     }
 
     /// The call's place in its session, if that is checked.

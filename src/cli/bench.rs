@@ -1,24 +1,28 @@
 //! `onelane bench`
 
-use std::num::NonZeroUsize;
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use clap::value_parser;
+use hyper::http::uri::PathAndQuery;
+use tokio_util::sync::CancellationToken;
 
-use anyhow::{Result, anyhow};
-
-use super::progress;
 use super::remote::{Remote, token, with_scheme};
-use super::serve::raise_descriptor_limit;
-use crate::bench::{self, Check, Plan};
+use super::serve::{StopSignals, raise_descriptor_limit};
+use super::{note, progress};
+use crate::bench::{self, Check, Figures, Plan};
 use crate::config::{BodySize, PositiveSpan, Span};
 use crate::outbound;
 
 #[derive(clap::Args)]
+#[command(mut_arg("patience", |arg| {
+    arg.default_value("1m").help("How long a call may go unanswered; none is repeated")
+}))]
 pub struct Bench {
     /// How many calls are out at once
-    #[arg(long, value_name = "N", default_value = "64")]
-    connections: NonZeroUsize,
+    #[arg(long, value_name = "N", default_value = "64", value_parser = value_parser!(u32).range(1..=100_000))]
+    connections: u32,
     /// How many new sessions they go to, in turn
-    #[arg(long, value_name = "N", default_value = "1000")]
-    sessions: NonZeroUsize,
+    #[arg(long, value_name = "N", default_value = "1000", value_parser = value_parser!(u32).range(1..=10_000_000))]
+    sessions: u32,
     /// The size of each message
     #[arg(long, value_name = "SIZE", default_value = "256")]
     size: BodySize,
@@ -41,14 +45,33 @@ pub struct Bench {
     #[arg(long)]
     keep: bool,
     /// Measure another kind of server, whose answer to a POST here is the count for {session}
-    #[arg(long, value_name = "TEMPLATE", conflicts_with_all = ["handler", "placement", "keep"])]
+    #[arg(long, value_name = "TEMPLATE", conflicts_with_all = ["handler", "placement", "keep"], value_parser = template)]
     path: Option<String>,
     #[command(flatten)]
     remote: Remote,
 }
 
+fn template(text: &str) -> Result<String, &'static str> {
+    let is_path = text.starts_with('/')
+        && text
+            .replace("{session}", "s")
+            .parse::<PathAndQuery>()
+            .is_ok();
+    is_path
+        .then(|| text.to_owned())
+        .ok_or("expected a path like /count/{session}, with spaces percent-encoded")
+}
+
 impl Bench {
     pub async fn run(self) -> Result<()> {
+        ensure!(
+            self.check == Check::Status
+                || self
+                    .path
+                    .as_ref()
+                    .is_none_or(|path| path.contains("{session}")),
+            "--path needs {{session}} in it for counts to be checked; or give --check status"
+        );
         let parse = |url: &String| {
             outbound::parse_url(&with_scheme(url)).map_err(|cause| anyhow!("--url: {cause}"))
         };
@@ -57,8 +80,10 @@ impl Bench {
         let plan = Plan {
             urls: self.remote.url.iter().map(parse).collect::<Result<_>>()?,
             authorization: authorization.transpose()?,
-            connections: self.connections.get(),
-            sessions: self.sessions.get(),
+            patience: self.remote.patience.0,
+            prefix: format!("bench-{:08x}-", rand::random::<u32>()),
+            connections: self.connections as usize,
+            sessions: self.sessions as usize,
             size: self.size.0 as usize,
             warm_up: self.warm_up.0,
             duration: self.duration.0,
@@ -69,7 +94,11 @@ impl Bench {
             keep: self.keep,
         };
         raise_descriptor_limit();
-        let figures = bench::run(&plan, &progress::stages()).await?;
+        let figures = measure(&plan).await?;
+        if plan.keep && !self.remote.json {
+            note(plan.leftovers());
+        }
+        let figures = figures.context("it ended before any call was measured")?;
         self.remote.print(&figures, |figures| {
             let checked = match plan.check {
                 Check::Order => "; order holds",
@@ -81,5 +110,27 @@ impl Bench {
                 figures.per_second, figures.p50_ms, figures.p99_ms, figures.max_ms, figures.calls
             )
         })
+    }
+}
+
+/// The first signal ends the run early, and the second at once.
+async fn measure(plan: &Plan) -> Result<Option<Figures>> {
+    let (mut signals, stop, bar) = (
+        StopSignals::new()?,
+        CancellationToken::new(),
+        progress::stages(),
+    );
+    let abandoned = async {
+        signals.next().await;
+        stop.cancel();
+        bar.suspend(|| note("stopping; press Ctrl-C again to do so at once"));
+        signals.next().await;
+    };
+    tokio::select! {
+        figures = bench::run(plan, &bar, &stop) => figures,
+        () = abandoned => match plan.path {
+            Some(_) => bail!("stopped"),
+            None => bail!("stopped\n{}", plan.leftovers()),
+        },
     }
 }

@@ -41,7 +41,7 @@ pub struct Remote {
         value_name = "DURATION",
         default_value = "5s"
     )]
-    patience: Span,
+    pub patience: Span,
     /// Print JSON
     #[arg(long, global = true, env = "ONELANE_JSON", value_parser = clap::builder::FalseyValueParser::new())]
     pub json: bool,

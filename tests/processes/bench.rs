@@ -1,5 +1,9 @@
 //! `onelane bench` checks what it is answered. Its figures are for benchmarks to judge.
 
+use std::process::Stdio;
+
+use rustix::process::{Pid, Signal, kill_process};
+
 use crate::support::*;
 
 const BRIEFLY: [&str; 5] = [
@@ -52,4 +56,59 @@ async fn it_fails_on_a_wrong_count_a_failed_message_or_a_skipped_number() {
         .await
         .unwrap();
     assert!(String::from_utf8_lossy(&output.stderr).contains("no call got number 1"));
+}
+
+#[tokio::test]
+async fn it_gives_up_on_a_silent_server_and_names_what_it_leaves() {
+    let node = Node::alone(&["--exec", "sleep 600"]).await;
+    let (passed, output) = node
+        .command(&[&BRIEFLY[..], &["--patience=5s"]].concat())
+        .await;
+    let left = text(&node.all("/sessions").await[0]["name"]);
+    assert!(!passed && output.contains("no answer in 5s"), "{output}");
+    assert!(
+        output.contains(&format!("POST {}/sessions/bench-", node.url)),
+        "{output}"
+    );
+    assert!(
+        output.trim_end().ends_with(&left[..left.len() - 1]),
+        "{output}"
+    );
+}
+
+#[tokio::test]
+async fn ctrl_c_ends_a_run_early_with_its_figures_and_no_session_left() {
+    let node = Node::alone(&[]).await;
+    let running = tokio::process::Command::from(onelane())
+        .args(&BRIEFLY[..4])
+        .args(["--duration=1h", "--url", &node.url])
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .kill_on_drop(true)
+        .spawn()
+        .unwrap();
+    until_true("a message has been sent", async || {
+        node.all("/sessions").await[0]["last_seq"].as_u64() > Some(0)
+    })
+    .await;
+    let pid = Pid::from_raw(running.id().unwrap() as i32).unwrap();
+    kill_process(pid, Signal::INT).unwrap();
+    let output = running.wait_with_output().await.unwrap();
+    assert!(output.status.success());
+    assert!(String::from_utf8_lossy(&output.stdout).contains("order holds"));
+    assert_eq!(node.all("/sessions").await, json!([]));
+}
+
+#[tokio::test]
+async fn it_refuses_a_plan_that_cannot_work() {
+    let node = Node::alone(&[]).await;
+    for (flag, cause) in [
+        ("--path=/a b/{session}", "percent-encoded"),
+        ("--path=count/{session}", "expected a path"),
+        ("--path=/count", "--check status"),
+        ("--sessions=99999999999", "--sessions"),
+    ] {
+        let (passed, output) = node.command(&["bench", flag]).await;
+        assert!(!passed && output.contains(cause), "{output}");
+    }
 }
