@@ -23,6 +23,14 @@ def request(url: str, body: bytes | None = None, **headers: str) -> Any:
         return json.loads(answer.read() or "null")
 
 
+def curl(urls: str, *flags: str) -> list[Any]:
+    """The JSON answers from every URL that matches curl's pattern `urls`, asked 32 at a time."""
+    with tempfile.TemporaryDirectory() as answers:
+        each = ["--output", f"{answers}/#1-#2", "--parallel", "--parallel-max", "32"]
+        subprocess.run(["curl", "--no-progress-meter", *each, *flags, urls], check=True)
+        return [json.loads(answer.read_bytes()) for answer in Path(answers).iterdir()]
+
+
 def until(probe: Callable[[], object], patience: float = 120) -> None:
     """Waits until `probe` is true. A failed request counts as false."""
     deadline = time.monotonic() + patience
@@ -66,9 +74,8 @@ class Server:
         return int(self.proc("status").read_text().split(f"{field}:")[1].split()[0]) * 1024 / 1e6
 
     def cpu_seconds(self) -> float:
-        """Of the threads that it has now."""
-        tasks = self.proc("task").glob("*/schedstat")
-        return sum(int(task.read_text().split()[0]) for task in tasks) / 1e9
+        user, system = self.proc("stat").read_text().rsplit(")", 1)[1].split()[11:13]
+        return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
 
 @dataclass

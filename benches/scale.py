@@ -59,6 +59,16 @@ def sessions(servers: Rig, count: int) -> None:
     for path in ["/cluster/status", "/sessions?limit=50", "/sessions?limit=50&search=nothing"]:
         times = [seconds(partial(request, full.url + path)) for _ in range(5)]
         print(f"{path}: {statistics.median(times) * 1e3:.0f} ms, {max(times) * 1e3:.0f} at worst")
+    empty.kill()
+    newcomer = servers.node(2)
+
+    def has_joined() -> bool:
+        time.sleep(0.1)
+        rows = request(f"{newcomer.url}/cluster/nodes")["nodes"]
+        return len(rows) == 2 and all(row["directory"] for row in rows)
+
+    took = seconds(partial(until, has_joined))
+    print(f"a node joins in {took:.1f} s, with {newcomer.megabytes('VmHWM'):.0f} MB at most")
 
 
 def history(servers: Rig, count: int) -> None:
