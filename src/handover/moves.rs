@@ -139,6 +139,9 @@ impl Router {
         let (custody, ids) = (&service.custody, std::slice::from_ref(id));
         let failed = |error| Error::from_call(error, id, self.name());
         hold.at_rest().await.map_err(failed)?;
+        if !head.deleted && service.store.head(id)?.is_some_and(|now| now.deleted) {
+            return Err(Error::refused(Refusal::Deleted, id));
+        }
         custody.set_stage(id, Some(Stage::Packing));
         service.uploads.ended(id).await;
         custody.courier.reconcile(to, ids).await?;

@@ -99,6 +99,27 @@ async fn a_move_waits_for_the_running_attempt_and_takes_the_queue_along() {
 }
 
 #[tokio::test]
+async fn deleting_a_session_ends_the_move_that_waits_for_its_attempt() {
+    let [a, b] = cluster(&SHELL).await;
+    let session = a.session().await;
+    let running = a.submit(&session, AWAIT_GO).await;
+    a.reaches(&running, "status", json!("processing")).await;
+    let path = format!("{session}/move");
+    let request = async || {
+        let answer = b.post(&path, r#"{"to": "b"}"#).await;
+        if answer.status == 409 {
+            b.delete(&session).await.expect(204);
+        }
+        answer.status
+    };
+    let statuses = tokio::join!(request(), request());
+    assert!(matches!(statuses, (404, 409) | (409, 404)), "{statuses:?}");
+    b.post("/cluster/nodes/a/drain?wait=30s", "")
+        .await
+        .expect(200);
+}
+
+#[tokio::test]
 async fn submits_during_moves_all_succeed_in_order() {
     let nodes: [Node; 3] = cluster(&COUNTER).await;
     let session = nodes[0].session().await;

@@ -18,11 +18,11 @@ impl Hold {
     pub async fn at_rest(&self) -> Result<(), CallError> {
         loop {
             let running = self.sessions.call(&self.id, |session| {
-                let is_running = session.machine()?.0.is_running();
-                Ok(is_running.then(|| session.follow()))
+                session.machine()?;
+                Ok(session.attempt_end())
             });
             match running.await? {
-                Some(mut stored) => _ = stored.changed().await,
+                Some(end) => _ = end.await,
                 None => return Ok(()),
             }
         }

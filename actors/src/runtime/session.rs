@@ -52,6 +52,8 @@ struct Running {
     stop: Option<DropGuard>,
     /// Dropped with the actor, to cut the attempt's grace short.
     abandon: Option<DropGuard>,
+    /// Those who wait for its end.
+    watchers: Vec<oneshot::Sender<()>>,
 }
 
 pub(super) struct Session {
@@ -239,6 +241,13 @@ impl Session {
         receiver
     }
 
+    /// Resolves when the running attempt ends. In a deleted session, the log never shows that.
+    pub fn attempt_end(&mut self) -> Option<oneshot::Receiver<()>> {
+        let (sender, receiver) = oneshot::channel();
+        self.running.as_mut()?.watchers.push(sender);
+        Some(receiver)
+    }
+
     /// Follows how far the log is stored. The session stays awake while anyone does.
     pub fn follow(&self) -> watch::Receiver<LogIndex> {
         self.stored.subscribe()
@@ -351,6 +360,7 @@ impl Session {
             tracked,
             stop: None,
             abandon: None,
+            watchers: Vec::new(),
         });
         Ok(())
     }
