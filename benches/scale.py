@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """How one node's costs grow with its sessions, their history, and callers that wait.
 
-It needs what `compare.py` builds. All of it takes about a quarter of an hour.
+It needs what `compare.py` builds. All of it takes about ten minutes.
 """
 
 import argparse
@@ -53,7 +53,7 @@ def sessions(servers: Rig, count: int) -> None:
     starts = [restart(full, f"/sessions/{name}/messages") for _ in range(3)]
     time.sleep(ASLEEP_AFTER)
     print(f"after a restart: {full.megabytes():.0f} MB; served in {max(starts):.2f} s at worst")
-    rounds = [[bench(node.url)["per_second"] for node in (full, empty)] for _ in range(3)]
+    rounds = [[bench(node.url)["per_second"] for node in (full, empty)] for _ in range(7)]
     with_them, without = map(statistics.median, zip(*rounds, strict=True))
     print(f"{with_them:,.0f} calls/s in {full.megabytes():.0f} MB; an empty node {without:,.0f}")
     for path in ["/cluster/status", "/sessions?limit=50", "/sessions?limit=50&search=nothing"]:
