@@ -2,6 +2,7 @@
 
 mod connection;
 mod tally;
+mod timing;
 
 use std::cell::{Cell, RefCell};
 use std::time::Duration;
@@ -13,13 +14,15 @@ use futures_util::stream::FuturesUnordered;
 use hyper::header::HeaderValue;
 use hyper::{Method, Uri};
 use indicatif::ProgressBar;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::json;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use self::connection::Connection;
 use self::tally::Tally;
+pub use self::timing::Figures;
+use self::timing::Timing;
 
 /// What is checked of each answer.
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -51,17 +54,6 @@ pub struct Plan {
     /// For a server that is not onelane: the path to call, with `{session}` in it.
     pub path: Option<String>,
     pub keep: bool,
-}
-
-#[derive(Serialize)]
-pub struct Figures {
-    /// What the sessions' names begin with.
-    pub prefix: String,
-    pub calls: usize,
-    pub per_second: f64,
-    pub p50_ms: f64,
-    pub p99_ms: f64,
-    pub max_ms: f64,
 }
 
 #[derive(Deserialize)]
@@ -114,18 +106,15 @@ pub async fn run(
         }
         Ok(figures)
     };
-    whole
-        .await
-        .map_err(|error: anyhow::Error| match created.get() {
-            0 => error,
-            _ => anyhow!("{error:#}\n{}", plan.leftovers()),
-        })
+    // Even a creation that failed may have left a session.
+    let explain = |error: anyhow::Error| anyhow!("{error:#}\n{}", plan.leftovers());
+    whole.await.map_err(explain)
 }
 
 impl Plan {
     pub fn leftovers(&self) -> String {
         format!(
-            "The sessions that are left have names that begin with {}",
+            "Any sessions that are left have names that begin with {}",
             self.prefix
         )
     }
@@ -178,9 +167,9 @@ impl Run<'_> {
             .as_deref()
             .unwrap_or("/sessions/{session}/messages?wait=1h");
         let (body, turn) = (Bytes::from(vec![b'x'; plan.size]), Cell::new(0));
-        let (tallies, latencies) = (
+        let (tallies, timing) = (
             RefCell::new(vec![Tally::default(); plan.sessions]),
-            RefCell::new(Vec::new()),
+            RefCell::new(Timing::new(timed.start)),
         );
         let work = async |connection: &mut Connection| {
             while let sent = Instant::now()
@@ -200,10 +189,7 @@ impl Run<'_> {
                     )
                     .await?;
                 let now = Instant::now();
-                // A call that is still out at the end counts too, or the slowest would be missed.
-                if now >= timed.start {
-                    latencies.borrow_mut().push(now - sent);
-                }
+                timing.borrow_mut().note(sent, now);
                 let note = |number| tallies.borrow_mut()[session].note(number, floor);
                 self.number_in(&answer)
                     .and_then(|number| number.map_or(Ok(()), note))
@@ -212,31 +198,16 @@ impl Run<'_> {
                     self.bar.set_position((now - began).as_millis() as u64);
                 }
             }
+            timing.borrow_mut().close(Instant::now());
             Ok(())
         };
         on_all(connections, work).await?;
-        let took = timed.start.elapsed();
         for (session, tally) in tallies.into_inner().iter().enumerate() {
             tally
                 .finish()
                 .with_context(|| format!("session {}{session}", plan.prefix))?;
         }
-        let mut latencies = latencies.into_inner();
-        if latencies.is_empty() {
-            return Ok(None);
-        }
-        latencies.sort_unstable();
-        let at = |percent: usize| {
-            latencies[(latencies.len() * percent).div_ceil(100) - 1].as_secs_f64() * 1e3
-        };
-        Ok(Some(Figures {
-            prefix: plan.prefix.clone(),
-            calls: latencies.len(),
-            per_second: latencies.len() as f64 / took.as_secs_f64(),
-            p50_ms: at(50),
-            p99_ms: at(99),
-            max_ms: at(100),
-        }))
+        Ok(timing.into_inner().figures(&plan.prefix))
     }
 
     /// The call's place in its session, if that is checked.

@@ -72,6 +72,10 @@ impl Bench {
                     .is_none_or(|path| path.contains("{session}")),
             "--path needs {{session}} in it for counts to be checked; or give --check status"
         );
+        ensure!(
+            !self.remote.patience.0.is_zero(),
+            "--patience must be more than zero"
+        );
         let parse = |url: &String| {
             outbound::parse_url(&with_scheme(url)).map_err(|cause| anyhow!("--url: {cause}"))
         };
@@ -95,7 +99,7 @@ impl Bench {
         };
         raise_descriptor_limit();
         let figures = measure(&plan).await?;
-        if plan.keep && !self.remote.json {
+        if plan.keep && !(self.remote.json && figures.is_some()) {
             note(plan.leftovers());
         }
         let figures = figures.context("it ended before any call was measured")?;

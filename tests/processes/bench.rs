@@ -106,6 +106,7 @@ async fn it_refuses_a_plan_that_cannot_work() {
         ("--path=/a b/{session}", "percent-encoded"),
         ("--path=count/{session}", "expected a path"),
         ("--path=/count", "--check status"),
+        ("--patience=0", "more than zero"),
         ("--sessions=99999999999", "--sessions"),
     ] {
         let (passed, output) = node.command(&["bench", flag]).await;
