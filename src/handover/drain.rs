@@ -164,6 +164,10 @@ impl Router {
             );
             return Err(Error::new(Code::HandlerUnavailable, detail));
         };
-        self.hand_over(&head, to).await
+        match self.hand_over(&head, to).await {
+            // The next round moves its tombstone.
+            Err(error) if error.absence.is_some() => Ok(()),
+            outcome => outcome,
+        }
     }
 }

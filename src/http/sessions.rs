@@ -22,7 +22,7 @@ use crate::cluster::creation::Wish;
 use crate::cluster::placement::Placement;
 use crate::cluster::router::{Address, Read};
 use crate::directory::Command;
-use crate::error::{Absence, Accepted, Error, Result};
+use crate::error::{Accepted, Code, Error, Result};
 use crate::protocol::{Created, Listing, Metadata, NewSession, Operation, SessionView};
 
 const MAX_TITLE: usize = 1024;
@@ -166,8 +166,9 @@ pub async fn relocate(api: State, target: Target, body: Body) -> Result<Response
         .router
         .call::<Box<SessionView>>(&target.session, Operation::Get)
         .await;
-    let silent = |error: Error| match error.absence {
-        Some(Absence::Deleted) => error,
+    let silent = |error: Error| match error.code {
+        // It was deleted on arrival.
+        Code::NotFound => error,
         _ => Error::unavailable(
             &to,
             Accepted::Unknown,

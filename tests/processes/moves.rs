@@ -120,6 +120,21 @@ async fn deleting_a_session_ends_the_move_that_waits_for_its_attempt() {
 }
 
 #[tokio::test]
+async fn a_move_by_name_that_races_a_deletion_blames_no_node() {
+    let [a, b] = cluster(&[]).await;
+    for delay in 0..30 {
+        let (name, path) = (format!("n{delay}"), format!("/sessions/n{delay}/move"));
+        let session = a.session_with(json!({"name": name})).await;
+        let delete = async {
+            tokio::time::sleep(Duration::from_millis(2 * delay)).await;
+            b.delete(&session).await
+        };
+        let (moved, _) = tokio::join!(a.post(&path, r#"{"to": "b"}"#), delete);
+        assert!(matches!(moved.status, 200 | 404), "{}", moved.json());
+    }
+}
+
+#[tokio::test]
 async fn submits_during_moves_all_succeed_in_order() {
     let nodes: [Node; 3] = cluster(&COUNTER).await;
     let session = nodes[0].session().await;
