@@ -72,10 +72,11 @@ fn routes() -> String {
             operation["summary"].as_str().unwrap().to_owned(),
             quoted(query.map(|parameter| parameter["name"].as_str().unwrap())),
             Vec::from_iter(successes).join(", "),
+            operation["x-scoped-token"].as_str().unwrap().to_owned(),
         ]
     };
     table(
-        ["Route", "Does", "Query", "Gives"],
+        ["Route", "Does", "Query", "Gives", "Scoped token"],
         api::operations().into_iter().map(row),
     )
 }

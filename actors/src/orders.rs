@@ -231,8 +231,8 @@ impl Timer {
     }
 }
 
-/// Whether a handler whose `may_send_to` has these `patterns` may send `to` that name or id.
-pub fn may_send(patterns: &[String], to: &str) -> bool {
+/// Whether one of `patterns`, as `may_send_to` and tokens have them, fits the name or id `to`.
+pub fn is_among(patterns: &[String], to: &str) -> bool {
     // An id begins with a node's name, which a pattern of names must not match by chance.
     let is_id = matches!(Way::to(to), Way::Id(_));
     patterns.iter().any(|pattern| {

@@ -23,6 +23,7 @@ use crate::protocol::{MessageView, Operation, Submitted, directory};
 use crate::routing::{Address, Creator, Router, Wish};
 use crate::service::Service;
 use crate::store::{Reader, Store, go_on, keys};
+use crate::web::scope::Caller;
 
 /// How often a send looks whether the one before it has gone, and the pause in between.
 const TWIN_LOOKS: (u32, Duration) = (20, Duration::from_millis(3));
@@ -158,7 +159,12 @@ impl Postman {
                     .await
             }
             _ => {
-                let wish = Wish::named(way.target().unwrap_or_default(), handler, Some(submission));
+                let wish = Wish::named(
+                    way.target().unwrap_or_default(),
+                    handler,
+                    Some(submission),
+                    Caller::default(),
+                );
                 Ok(self.creator.create(wish).await?.0)
             }
         }

@@ -23,6 +23,7 @@ use crate::protocol::{
 };
 use crate::routing::{Address, Placement, Read, Wish};
 use crate::web::extract::{self, Query};
+use crate::web::scope::Caller;
 use crate::web::{body, render};
 
 const MAX_LISTED: usize = 10_000;
@@ -105,6 +106,7 @@ fn created(session: &SessionView, is_replay: bool) -> Response {
 
 pub async fn fork(
     api: State,
+    caller: Caller,
     target: Target,
     headers: HeaderMap,
     body: body::Content,
@@ -123,10 +125,13 @@ pub async fn fork(
         body.name.map(extract::checked_name).transpose()?,
         checked_title(body.title)?,
     );
+    if let Some(scope) = caller.scope() {
+        scope.check_new(name.as_deref())?;
+    }
     api.require_second("A fork").await?;
     // The source may have gone on, or away, since the first request.
     if let Some(id) = key
-        .map(|key| api.creator.earlier(key))
+        .map(|key| api.creator.earlier(key, &caller))
         .transpose()?
         .flatten()
     {
@@ -169,6 +174,7 @@ pub async fn fork(
         key,
         message: None,
         origin: Some(origin),
+        caller,
     };
     let (Created { session, is_new }, is_replay) = api.creator.create(wish).await?;
     let forked_from = session

@@ -18,6 +18,7 @@ use crate::error::{Error, Result};
 use crate::protocol::Listing;
 use crate::web::extract::{self, Query};
 use crate::web::render::{self, Text};
+use crate::web::scope::Caller;
 
 pub async fn metrics(api: State) -> Response {
     api.scraper.scrape().await
@@ -42,13 +43,18 @@ pub struct JobsQuery {
     handler: Option<String>,
 }
 
-pub async fn jobs(api: State, Query(query): Query<JobsQuery>) -> Result<Response> {
-    list(&api, job_listing(&api, query)?, None).await
+pub async fn jobs(api: State, caller: Caller, Query(query): Query<JobsQuery>) -> Result<Response> {
+    list(&api, &caller, job_listing(&api, query)?, None).await
 }
 
-pub async fn own_jobs(api: State, Query(query): Query<JobsQuery>) -> Result<Response> {
+pub async fn own_jobs(
+    api: State,
+    caller: Caller,
+    Query(query): Query<JobsQuery>,
+) -> Result<Response> {
     list(
         &api,
+        &caller,
         job_listing(&api, query)?,
         Some(api.peers.name.as_str()),
     )
@@ -66,6 +72,7 @@ fn job_listing(api: &Api, query: JobsQuery) -> Result<Listing> {
         handler: query.handler,
         busy: None,
         copies_of: Default::default(),
+        among: None,
         since: query
             .since
             .map(|text| parse_since(&text, now))
@@ -110,13 +117,25 @@ pub struct NodeRow<'a> {
     job_count: Option<Option<u64>>,
 }
 
-pub(super) async fn list(api: &Api, listing: Listing, only: Option<&str>) -> Result<Response> {
-    let of_jobs = listing.kind == Kind::Job;
-    let found = api.lister.list(listing, only).await?;
+pub(super) async fn list(
+    api: &Api,
+    caller: &Caller,
+    listing: Listing,
+    only: Option<&str>,
+) -> Result<Response> {
+    let is_counted = listing.kind == Kind::Job && caller.scope().is_none();
+    let found = match caller.scope() {
+        Some(scope) => {
+            api.lister
+                .list_among(&scope.sessions, listing, only)
+                .await?
+        }
+        None => api.lister.list(listing, only).await?,
+    };
     let nodes = found.nodes.iter().map(|node| NodeRow {
         name: &node.name,
         reachable: node.reachable,
-        job_count: of_jobs.then_some(node.count),
+        job_count: is_counted.then_some(node.count),
     });
     let list = List {
         items: Vec::from_iter(found.page.items.iter().map(objects::item)),

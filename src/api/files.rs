@@ -25,12 +25,15 @@ use crate::routing::{Address, Read, Wish};
 use crate::web::body;
 use crate::web::extract::{self, Query};
 use crate::web::render::{self, Time, with_header};
+use crate::web::scope::Caller;
 use crate::wire::{ByteStream, Payload};
 use crate::workspace::FilePath;
 
 const MAX_LISTED: usize = 10_000;
 
 #[derive(Serialize, JsonSchema)]
+// Generated clients have a `File` of their own, for bytes.
+#[schemars(rename = "FileInfo")]
 pub struct File {
     path: String,
     size: u64,
@@ -100,11 +103,13 @@ struct Destination {
     session: Address,
     handler: Option<String>,
     conditions: Option<Box<Conditions>>,
+    caller: Caller,
 }
 
 impl Destination {
     async fn new(
         api: &Api,
+        caller: Caller,
         session: Address,
         query: UploadQuery,
         headers: &HeaderMap,
@@ -114,6 +119,7 @@ impl Destination {
             session,
             handler: query.handler,
             conditions: write_conditions(api, headers).await?,
+            caller,
         })
     }
 
@@ -133,7 +139,12 @@ impl Destination {
             })?);
             return Ok(());
         }
-        let wish = Wish::named(name.clone(), self.handler.clone(), None);
+        let wish = Wish::named(
+            name.clone(),
+            self.handler.clone(),
+            None,
+            self.caller.clone(),
+        );
         let (Created { session, .. }, _) = api.creator.create(wish).await?;
         self.session = Address::Id(session.head.id);
         Ok(())
@@ -168,12 +179,13 @@ pub struct UploadQuery {
 
 pub async fn upload(
     api: State,
+    caller: Caller,
     Target { session, path, .. }: Target,
     Query(query): Query<UploadQuery>,
     headers: HeaderMap,
     body: body::Content,
 ) -> Result<Response, Refusal> {
-    let mut destination = Destination::new(&api, session, query, &headers).await?;
+    let mut destination = Destination::new(&api, caller, session, query, &headers).await?;
     let (size, data) = (body.size(), decoded(&api, body, 0));
     let Uploaded { file, replaced } = destination.put(&api, path, size, data).await?;
     let status = if replaced {
@@ -188,6 +200,7 @@ pub async fn upload(
 /// Stores each part that has a file name, under that name. Each appears whole or not at all.
 pub async fn upload_form(
     api: State,
+    caller: Caller,
     Target { session, .. }: Target,
     Query(query): Query<UploadQuery>,
     headers: HeaderMap,
@@ -198,7 +211,7 @@ pub async fn upload_form(
         let detail = "Send multipart/form-data, as curl -F file=@NAME does, or PUT …/files/{path}.";
         Error::new(Code::UnsupportedMediaType, detail)
     })?;
-    let mut destination = Destination::new(&api, session, query, &headers).await?;
+    let mut destination = Destination::new(&api, caller, session, query, &headers).await?;
     let mut form = Form::new(decoded(&api, body, MAX_OVERHEAD as u64), boundary);
     let mut items = Vec::new();
     while let Some((path, data)) = form.next_file().await? {

@@ -21,11 +21,12 @@ use super::state::{Api, State};
 use super::target::Target;
 use super::{objects, submission};
 use crate::config::Span;
-use crate::error::{Error, Result};
+use crate::error::{Code, Error, Result};
 use crate::protocol::{Content, MessageView, NewSession, Operation, Page, Submitted};
 use crate::routing::{Address, Placement, Read, Wish};
 use crate::web::extract::{self, Query};
 use crate::web::render::Text;
+use crate::web::scope::Caller;
 use crate::web::{body, render};
 
 #[derive(Deserialize, JsonSchema)]
@@ -45,23 +46,29 @@ pub struct WaitQuery {
 
 pub async fn submit(
     api: State,
+    caller: Caller,
     target: Target,
     Query(query): Query<SubmitQuery>,
     headers: HeaderMap,
     body: body::Content,
 ) -> Result<Response> {
-    let (router, creator) = (&api.router, &api.creator);
+    let (router, creator, caller) = (&api.router, &api.creator, &caller);
     let accept = |submission| async move {
         match target.session {
             Address::Name(name) => Ok(creator
-                .create(Wish::named(name, query.handler, Some(submission)))
+                .create(Wish::named(
+                    name,
+                    query.handler,
+                    Some(submission),
+                    caller.clone(),
+                ))
                 .await?
                 .0),
             id => router.call(&id, Operation::submit(None, submission)).await,
         }
     };
     take(
-        &api,
+        (&api, caller),
         headers,
         body,
         query.wait,
@@ -74,11 +81,15 @@ pub async fn submit(
 
 pub async fn submit_job(
     api: State,
+    caller: Caller,
     Query(query): Query<SubmitQuery>,
     headers: HeaderMap,
     body: body::Content,
 ) -> Result<Response> {
-    let creator = &api.creator;
+    let (creator, caller) = (&api.creator, &caller);
+    if let Some(scope) = caller.scope() {
+        scope.check_new(None)?;
+    }
     let accept = |submission: Submission| async move {
         let handler = query.handler.as_deref().unwrap_or_default();
         let wish = Wish {
@@ -97,11 +108,12 @@ pub async fn submit_job(
             },
             message: Some(submission),
             origin: None,
+            caller: caller.clone(),
         };
         Ok(creator.create(wish).await?.0)
     };
     take(
-        &api,
+        (&api, caller),
         headers,
         body,
         query.wait,
@@ -114,7 +126,7 @@ pub async fn submit_job(
 
 /// Reads a message, has `accept` store it, and answers.
 async fn take<F: Future<Output = Result<Submitted>>>(
-    api: &Api,
+    (api, caller): (&Api, &Caller),
     headers: HeaderMap,
     body: body::Content,
     wait: Option<Span>,
@@ -122,6 +134,10 @@ async fn take<F: Future<Output = Result<Submitted>>>(
     callback: Option<String>,
     accept: impl FnOnce(Submission) -> F,
 ) -> Result<Response> {
+    if callback.is_some() && caller.scope().is_some() {
+        let detail = "A scoped token cannot name a callback. Set one in the handler's settings.";
+        return Err(Error::new(Code::OutOfScope, detail));
+    }
     if on_busy.joining().is_some() {
         Box::pin(api.require_second("Steering or collecting")).await?;
     }
@@ -147,11 +163,12 @@ async fn take<F: Future<Output = Result<Submitted>>>(
     let began = Instant::now();
     let submitted = Box::pin(accept(submission)).await?;
     drop(reservation);
-    Ok(answer(api, submitted, wait, began).await)
+    Ok(answer(api, caller, submitted, wait, began).await)
 }
 
 pub async fn retry(
     api: State,
+    caller: Caller,
     Target { session, seq, .. }: Target,
     Query(query): Query<WaitQuery>,
     headers: HeaderMap,
@@ -166,28 +183,31 @@ pub async fn retry(
         .router
         .call(&session, Operation::Retry { seq, key })
         .await?;
-    Ok(answer(&api, submitted, wait, Instant::now()).await)
+    Ok(answer(&api, &caller, submitted, wait, Instant::now()).await)
 }
 
 /// Answers for an accepted message, after waiting for its outcome until `wait` after `began`.
-async fn answer(api: &Api, submitted: Submitted, wait: Duration, began: Instant) -> Response {
+async fn answer(
+    api: &Api,
+    caller: &Caller,
+    submitted: Submitted,
+    wait: Duration,
+    began: Instant,
+) -> Response {
     let mut view = submitted.message;
     let (id, seq) = (view.session.clone(), view.record.seq);
     // The owner has said that the message is stored, so a wait that fails still ends in 202.
-    if !wait.is_zero()
-        && !view.record.status.is_finished()
-        && let Ok(later) = api
+    if !wait.is_zero() && !view.record.status.is_finished() {
+        let (session, wait) = (
+            Address::Id(id.clone()),
+            wait.saturating_sub(began.elapsed()),
+        );
+        let later = api
             .router
-            .call(
-                &Address::Id(id.clone()),
-                Operation::GetMessage {
-                    seq,
-                    wait: wait.saturating_sub(began.elapsed()),
-                },
-            )
-            .await
-    {
-        view = later;
+            .call(&session, Operation::GetMessage { seq, wait });
+        if let Some(Ok(later)) = caller.while_valid(later).await {
+            view = later;
+        }
     }
     let done = !wait.is_zero() && view.record.status.is_finished();
     let status = if done {

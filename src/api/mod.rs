@@ -1,6 +1,6 @@
 //! The HTTP facade: parse a request, call the part that performs it, render the answer.
 //!
-//! `routes` is the table of routes, from which `openapi` makes both the router and its description.
+//! `routes` is the table of routes, from which `route` makes the routers and `openapi` their description.
 
 mod checkpoints;
 mod cloud_events;
@@ -20,12 +20,15 @@ mod openapi;
 mod probes;
 mod questions;
 mod rebalance;
+mod route;
 mod routes;
+mod scoping;
 mod sessions;
 mod state;
 mod submission;
 mod target;
 mod timers;
+mod tokens;
 mod trace;
 mod verify;
 
@@ -35,14 +38,21 @@ use axum::routing::get;
 
 pub use self::metrics::Scraper;
 pub use self::state::Api;
-use crate::web::{no_route, page, wrong_method};
+use crate::web::{Routes, no_route, page, wrong_method};
 
-pub fn routes(api: Api) -> axum::Router {
-    openapi::router(routes::all())
-        .route("/assets/{file}", get(page::serve))
-        .fallback(no_route)
-        .method_not_allowed_fallback(wrong_method)
-        .with_state(Arc::new(api))
+pub fn routes(api: Api) -> Routes {
+    let (api, all) = (Arc::new(api), routes::all());
+    Routes {
+        scoped: route::scoped_router(&all, &api)
+            .fallback(scoping::refuse)
+            .method_not_allowed_fallback(scoping::refuse)
+            .with_state(api.clone()),
+        unscoped: route::router(all)
+            .route("/assets/{file}", get(page::serve))
+            .fallback(no_route)
+            .method_not_allowed_fallback(wrong_method)
+            .with_state(api),
+    }
 }
 
 /// Each route's method and path with its OpenAPI operation, in the order of the table.
@@ -50,7 +60,7 @@ pub fn routes(api: Api) -> axum::Router {
 pub fn operations() -> Vec<(String, serde_json::Value)> {
     let routes = routes::all();
     let description = openapi::describe(&routes);
-    let find = |route: &openapi::Route| {
+    let find = |route: &route::Route| {
         let (method, path) = route.place();
         let operation = description["paths"][&path][&method].clone();
         (format!("{} {path}", method.to_uppercase()), operation)

@@ -1,246 +1,144 @@
-//! One table gives both the router and the OpenAPI description, so a route cannot go undescribed.
-//! Schemas come from the types that the routes parse and render.
+//! The OpenAPI description of the routes.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
-use axum::handler::Handler;
-use axum::http::Method;
-use axum::routing::{MethodFilter, MethodRouter, on};
 use schemars::generate::SchemaSettings;
-use schemars::{JsonSchema, Schema, SchemaGenerator};
+use schemars::transform::{RecursiveTransform, ReplaceBoolSchemas, Transform};
+use schemars::{Schema, SchemaGenerator};
 use serde_json::{Map, Value, json};
 
-use super::Api;
-use crate::error::{Code, Problem};
+use super::route::{Content, Header, Route};
+use super::scoping::Rule;
+use crate::error::Problem;
+use crate::web::render::OCTET_STREAM;
 
-type Describe = fn(&mut SchemaGenerator) -> Schema;
-
-/// Any route can answer with these.
-const COMMON_ERRORS: [Code; 5] = [
-    Code::BadRequest,
-    Code::Unauthorized,
-    Code::Forbidden,
-    Code::ReadOnly,
-    Code::Internal,
-];
-
-enum Content {
-    None,
-    Json(Describe),
-    /// Bytes of this media type.
-    Raw(&'static str),
-    Form,
+fn parameters(route: &Route, requests: &mut SchemaGenerator) -> Vec<Value> {
+    let names = route
+        .path
+        .split('/')
+        .filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'));
+    let mut parameters =
+        Vec::from_iter(names.map(|name| path_parameter(name.trim_start_matches('*'))));
+    let query = route
+        .query
+        .map(|describe| describe(requests).to_value())
+        .unwrap_or_default();
+    for (name, schema) in query["properties"].as_object().into_iter().flatten() {
+        let mut schema = without_null(schema.clone());
+        simplify(&mut schema);
+        let description = schema["description"]
+            .as_str()
+            .unwrap_or(match name.as_str() {
+                "limit" => "The most items on a page.",
+                "cursor" => "The `next` of the page before.",
+                _ => "",
+            });
+        parameters.push(
+            json!({"name": name, "in": "query", "description": description, "schema": schema}),
+        );
+    }
+    let header = |(name, description): &(&str, &str)| json!({"name": name, "in": "header", "description": description, "schema": {"type": "string"}});
+    parameters.extend(route.headers.iter().map(header));
+    if !matches!(route.body.0, Content::None) {
+        parameters.push(header(&("Content-Encoding", crate::coding::SUPPORTED)));
+    }
+    parameters
 }
 
-pub struct Route {
-    method: Method,
-    path: &'static str,
-    handler: MethodRouter<Arc<Api>>,
-    id: &'static str,
-    summary: &'static str,
-    query: Option<Describe>,
-    /// Names and descriptions.
-    headers: Vec<(&'static str, &'static str)>,
-    /// With whether it is required.
-    body: (Content, bool),
-    answers: Vec<(u16, &'static str, Content)>,
-    errors: Vec<Code>,
-}
-
-impl Route {
-    /// `line` is the method and the path, as axum writes it.
-    pub fn new<H: Handler<T, Arc<Api>>, T: 'static>(
-        line: &'static str,
-        handler: H,
-        id: &'static str,
-        summary: &'static str,
-    ) -> Self {
-        let (method, path) = line.split_once(' ').expect("a method and a path");
-        let method: Method = method.parse().expect("a method");
-        Self {
-            handler: on(
-                MethodFilter::try_from(method.clone()).expect("a usual method"),
-                handler,
-            ),
-            method,
-            path,
-            id,
-            summary,
-            query: None,
-            headers: Vec::new(),
-            body: (Content::None, false),
-            answers: Vec::new(),
-            errors: COMMON_ERRORS.to_vec(),
-        }
+fn operation(
+    route: &Route,
+    requests: &mut SchemaGenerator,
+    answers: &mut SchemaGenerator,
+) -> Value {
+    let mut responses = Map::new();
+    for (status, when, content) in &route.answers {
+        let mut response = json!({"description": when, "headers": headers(&route.answer_headers)});
+        content_of(content, answers)
+            .into_iter()
+            .for_each(|content| response["content"] = content);
+        responses.insert(status.to_string(), response);
     }
-
-    pub fn query<T: JsonSchema>(self) -> Self {
-        Self {
-            query: Some(T::json_schema),
-            ..self
-        }
+    let mut errors = BTreeMap::<u16, Vec<String>>::new();
+    for code in &route.errors {
+        let ((status, title), name) = (code.describe(), json!(code));
+        errors
+            .entry(status)
+            .or_default()
+            .push(format!("`{}`: {title}.", name.as_str().unwrap_or_default()));
     }
-
-    pub fn headers(mut self, headers: &[(&'static str, &'static str)]) -> Self {
-        self.headers.extend(headers);
-        self
-    }
-
-    pub fn takes<T: JsonSchema>(self, is_required: bool) -> Self {
-        Self {
-            body: (Content::Json(T::json_schema), is_required),
-            ..self
-        }
-    }
-
-    pub fn takes_bytes(self) -> Self {
-        Self {
-            body: (Content::Raw("application/octet-stream"), false),
-            ..self
-        }
-    }
-
-    pub fn takes_form(self) -> Self {
-        Self {
-            body: (Content::Form, true),
-            ..self
-        }
-    }
-
-    pub fn gives<T: JsonSchema>(mut self, status: u16, when: &'static str) -> Self {
-        self.answers.push((
-            status,
-            when,
-            Content::Json(SchemaGenerator::subschema_for::<T>),
-        ));
-        self
-    }
-
-    pub fn gives_bytes(
-        mut self,
-        status: u16,
-        when: &'static str,
-        media_type: &'static str,
-    ) -> Self {
-        self.answers.push((status, when, Content::Raw(media_type)));
-        self
-    }
-
-    pub fn gives_nothing(mut self, when: &'static str) -> Self {
-        self.answers.push((204, when, Content::None));
-        self
-    }
-
-    pub fn gives_not_modified(mut self) -> Self {
-        let when = "The caller's copy is current.";
-        self.answers.push((304, when, Content::None));
-        self
-    }
-
-    pub fn errors(mut self, codes: &[Code]) -> Self {
-        self.errors.extend(codes);
-        self
-    }
-
-    /// Its method and path, as OpenAPI writes them.
-    pub fn place(&self) -> (String, String) {
-        (
-            self.method.as_str().to_lowercase(),
-            self.path.replace('*', ""),
-        )
-    }
-
-    fn parameters(&self, requests: &mut SchemaGenerator) -> Vec<Value> {
-        let names = self
-            .path
-            .split('/')
-            .filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'));
-        let mut parameters =
-            Vec::from_iter(names.map(|name| path_parameter(name.trim_start_matches('*'))));
-        let query = self
-            .query
-            .map(|describe| describe(requests).to_value())
-            .unwrap_or_default();
-        for (name, schema) in query["properties"].as_object().into_iter().flatten() {
-            let schema = without_null(schema.clone());
-            let description = schema["description"]
-                .as_str()
-                .unwrap_or(match name.as_str() {
-                    "limit" => "The most items on a page.",
-                    "cursor" => "The `next` of the page before.",
-                    _ => "",
-                });
-            parameters.push(
-                json!({"name": name, "in": "query", "description": description, "schema": schema}),
-            );
-        }
-        let header = |(name, description): &(&str, &str)| json!({"name": name, "in": "header", "description": description, "schema": {"type": "string"}});
-        parameters.extend(self.headers.iter().map(header));
-        if !matches!(self.body.0, Content::None) {
-            parameters.push(header(&("Content-Encoding", crate::coding::SUPPORTED)));
-        }
-        parameters
-    }
-
-    fn operation(&self, requests: &mut SchemaGenerator, answers: &mut SchemaGenerator) -> Value {
-        let mut responses = Map::new();
-        for (status, when, content) in &self.answers {
-            let mut response = json!({"description": when});
-            content
-                .describe(answers)
-                .into_iter()
-                .for_each(|content| response["content"] = content);
-            responses.insert(status.to_string(), response);
-        }
-        let mut errors = BTreeMap::<u16, Vec<String>>::new();
-        for code in &self.errors {
-            let ((status, title), name) = (code.describe(), json!(code));
-            errors
-                .entry(status)
-                .or_default()
-                .push(format!("`{}`: {title}.", name.as_str().unwrap_or_default()));
-        }
-        for (status, mut codes) in errors {
-            codes.sort();
-            codes.dedup();
-            let content = json!({"application/problem+json": {"schema": answers.subschema_for::<Problem<'_>>()}});
-            responses.insert(
+    for (status, mut codes) in errors {
+        codes.sort();
+        codes.dedup();
+        let content =
+            json!({"application/problem+json": {"schema": answers.subschema_for::<Problem<'_>>()}});
+        responses.insert(
                 status.to_string(),
-                json!({"description": codes.join(" "), "content": content}),
+                json!({"description": codes.join(" "), "headers": headers(of_error(status)), "content": content}),
             );
-        }
-        let tag = self
-            .path
-            .split('/')
-            .nth(1)
-            .filter(|tag| ["sessions", "jobs", "cluster"].contains(tag))
-            .unwrap_or("node");
-        let mut operation = json!({"operationId": self.id, "summary": self.summary, "tags": [tag], "parameters": self.parameters(requests), "responses": responses});
-        if let Some(content) = self.body.0.describe(requests) {
-            operation["requestBody"] = json!({"required": self.body.1, "content": content});
-        }
-        if crate::web::is_open(self.path) {
-            operation["security"] = json!([]);
-        }
-        operation
     }
+    let tag = route
+        .path
+        .split('/')
+        .nth(1)
+        .filter(|tag| ["sessions", "jobs", "cluster", "tokens"].contains(tag))
+        .unwrap_or("node");
+    let mut operation = json!({"operationId": route.id, "summary": route.summary, "tags": [tag], "parameters": parameters(route, requests), "responses": responses});
+    if let Some(content) = content_of(&route.body.0, requests) {
+        operation["requestBody"] = json!({"required": route.body.1, "content": content});
+    }
+    operation["x-scoped-token"] = json!(route.rule.map(Rule::as_str));
+    if route.rule == Some(Rule::Open) {
+        operation["security"] = json!([]);
+    }
+    operation
 }
 
-impl Content {
-    fn describe(&self, generator: &mut SchemaGenerator) -> Option<Value> {
-        let binary = json!({"type": "string", "format": "binary"});
-        Some(match self {
-            Self::None => return None,
-            Self::Json(describe) => json!({"application/json": {"schema": describe(generator)}}),
-            Self::Raw(media_type @ "application/octet-stream") => {
-                json!({*media_type: {"schema": binary}})
-            }
-            Self::Raw(media_type) => json!({*media_type: {}}),
-            Self::Form => {
-                json!({"multipart/form-data": {"schema": {"type": "object", "properties": {"file": binary}, "required": ["file"]}}})
-            }
-        })
+fn content_of(content: &Content, generator: &mut SchemaGenerator) -> Option<Value> {
+    let binary = json!({"type": "string", "format": "binary"});
+    Some(match content {
+        Content::None => return None,
+        Content::Json(describe) => {
+            let mut schema = describe(generator).to_value();
+            simplify(&mut schema);
+            json!({"application/json": {"schema": schema}})
+        }
+        Content::Raw(media_type @ ("text/plain" | "text/html")) => {
+            json!({*media_type: {"schema": {"type": "string"}}})
+        }
+        // Generators know bytes by this type alone.
+        Content::Raw(media_type) => {
+            let mut content = json!({*media_type: {}});
+            content[OCTET_STREAM] = json!({"schema": binary});
+            content
+        }
+        Content::Form => {
+            json!({"multipart/form-data": {"schema": {"type": "object", "properties": {"file": binary}, "required": ["file"]}}})
+        }
+    })
+}
+
+/// Those of an answer, besides the one that all have.
+fn headers(headers: &[Header]) -> Value {
+    let node = ("Onelane-Node", "The node that has answered.");
+    let describe = |(name, description): &Header| {
+        (
+            *name,
+            json!({"description": description, "schema": {"type": "string"}}),
+        )
+    };
+    Value::from_iter(headers.iter().chain([&node]).map(describe))
+}
+
+fn of_error(status: u16) -> &'static [Header] {
+    match status {
+        401 => &[("WWW-Authenticate", "`Bearer`.")],
+        415 => &[(
+            "Accept-Encoding",
+            "The codings that are taken, if another was used.",
+        )],
+        416 => &[("Content-Range", "The file's size.")],
+        429 | 503 => &[("Retry-After", "How many seconds to wait.")],
+        _ => &[],
     }
 }
 
@@ -261,6 +159,45 @@ fn path_parameter(name: &str) -> Value {
     json!({"name": name, "in": "path", "required": true, "description": description, "schema": schema})
 }
 
+/// Rewrites what generators of clients cannot read: `true` for any value, and `oneOf` for an enum.
+fn simplify(schema: &mut Value) {
+    let Ok(schema) = <&mut Schema>::try_from(schema) else {
+        return;
+    };
+    let mut booleans = ReplaceBoolSchemas::default();
+    booleans.skip_additional_properties = true;
+    booleans.transform(schema);
+    RecursiveTransform(as_enum).transform(schema);
+}
+
+fn as_enum(schema: &mut Schema) {
+    let Some(choices) = schema.get("oneOf").and_then(Value::as_array) else {
+        return;
+    };
+    let mut meanings = Vec::from_iter(
+        schema
+            .get("description")
+            .and_then(Value::as_str)
+            .map(|text| format!("{text}\n")),
+    );
+    let mut words = Vec::new();
+    for choice in choices {
+        match (&choice["const"], &choice["enum"]) {
+            (Value::String(word), _) => {
+                let meaning = choice["description"].as_str();
+                meanings.extend(meaning.map(|meaning| format!("- `{word}`: {meaning}")));
+                words.push(json!(word));
+            }
+            (_, Value::Array(undescribed)) => words.extend_from_slice(undescribed),
+            _ => return,
+        }
+    }
+    schema.remove("oneOf");
+    schema.insert("type".to_owned(), json!("string"));
+    schema.insert("enum".to_owned(), json!(words));
+    schema.insert("description".to_owned(), json!(meanings.join("\n")));
+}
+
 /// A query parameter is left out, not null.
 fn without_null(mut schema: Value) -> Value {
     if let Some(first) = schema.get("anyOf").and_then(|choices| choices.get(0)) {
@@ -270,14 +207,6 @@ fn without_null(mut schema: Value) -> Value {
         schema["type"] = first;
     }
     schema
-}
-
-pub fn router(routes: Vec<Route>) -> axum::Router<Arc<Api>> {
-    routes
-        .into_iter()
-        .fold(axum::Router::new(), |router, route| {
-            router.route(route.path, route.handler)
-        })
 }
 
 pub fn describe(routes: &[Route]) -> Value {
@@ -291,14 +220,16 @@ pub fn describe(routes: &[Route]) -> Value {
     let mut paths = json!({});
     for route in routes {
         let (method, path) = route.place();
-        paths[path][method] = route.operation(&mut requests, &mut answers);
+        paths[path][method] = operation(route, &mut requests, &mut answers);
     }
+    let mut schemas = answers.take_definitions(true);
+    schemas.values_mut().for_each(simplify);
     json!({
         "openapi": "3.1.0",
         "info": {"title": "onelane", "version": env!("CARGO_PKG_VERSION"), "description": env!("CARGO_PKG_DESCRIPTION")},
         "paths": paths,
         // The token is optional on loopback.
         "security": [{"token": []}, {}],
-        "components": {"schemas": answers.take_definitions(true), "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}}},
+        "components": {"schemas": schemas, "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}}},
     })
 }

@@ -23,6 +23,7 @@ use crate::protocol::{Created, Listing, NewSession, Operation, Reading, SessionV
 use crate::routing::{Address, Placement, Read, Wish};
 use crate::surrogates;
 use crate::web::extract::{self, Query};
+use crate::web::scope::Caller;
 use crate::web::{body, render};
 
 const MAX_TITLE: usize = 1024;
@@ -75,7 +76,12 @@ pub fn checked_title(title: Option<String>) -> Result<Option<String>> {
     Ok(title)
 }
 
-pub async fn create(api: State, headers: HeaderMap, body: body::Content) -> Result<Response> {
+pub async fn create(
+    api: State,
+    caller: Caller,
+    headers: HeaderMap,
+    body: body::Content,
+) -> Result<Response> {
     let (text, _reservation) = read_document(&api, body).await?;
     let body: CreateBody<'_> = body::json_object(&text)?;
     let key = extract::idempotency_key(&headers, "session")?;
@@ -104,6 +110,7 @@ pub async fn create(api: State, headers: HeaderMap, body: body::Content) -> Resu
         key,
         message: None,
         origin: None,
+        caller,
     };
     let (Created { session, is_new }, is_replay) = api.creator.create(wish).await?;
     let status = if is_named && !is_new {
@@ -133,7 +140,7 @@ pub struct ListQuery {
     busy: Option<bool>,
 }
 
-pub async fn list(api: State, Query(query): Query<ListQuery>) -> Result<Response> {
+pub async fn list(api: State, caller: Caller, Query(query): Query<ListQuery>) -> Result<Response> {
     let listing = Listing {
         kind: Kind::Session,
         before: extract::cursor(query.cursor.as_deref())?,
@@ -144,11 +151,12 @@ pub async fn list(api: State, Query(query): Query<ListQuery>) -> Result<Response
         handler: query.handler,
         busy: query.busy,
         copies_of: Default::default(),
+        among: None,
     };
-    cluster::list(&api, listing, query.owner.as_deref()).await
+    cluster::list(&api, &caller, listing, query.owner.as_deref()).await
 }
 
-async fn look_up(api: &Api, session: &Address) -> Result<Box<SessionView>> {
+pub async fn look_up(api: &Api, session: &Address) -> Result<Box<SessionView>> {
     Ok(api.router.read(session, Operation::Get).await?.value)
 }
 

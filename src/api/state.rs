@@ -15,6 +15,7 @@ use crate::directory::Directory;
 use crate::error::Result;
 use crate::level::Level;
 use crate::membership::Peers;
+use crate::metrics::NodeMetrics;
 use crate::ownership::{Balancer, Drainer, Remover};
 use crate::protocol::{Operation, Reading};
 use crate::repair::Scrubber;
@@ -47,8 +48,9 @@ pub struct Api {
     /// Cancelled at the end of a shutdown, to release whoever is waiting.
     pub(super) stopping: CancellationToken,
     pub(super) health: Health,
-    /// Only to ask whether it has room, and what is lent.
+    /// Only to ask whether it has room, what is lent, and what a session is called.
     pub(super) store: Store,
+    pub(super) metrics: Arc<NodeMetrics>,
     pub(super) scraper: Scraper,
 }
 

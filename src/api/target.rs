@@ -21,6 +21,10 @@ pub struct Target {
     pub timer: String,
 }
 
+/// The address that has been found to be in a token's scope, which takes the place of the path's.
+#[derive(Clone)]
+pub struct Pinned(pub Address);
+
 impl<S: Sync + Send> FromRequestParts<S> for Target {
     type Rejection = Error;
 
@@ -55,8 +59,9 @@ impl<S: Sync + Send> FromRequestParts<S> for Target {
                 |_| Error::bad_request(format!("The seq {text:?} is not a whole number."));
             text.parse().map_err(invalid)
         })?;
+        let pinned = parts.extensions.remove();
         Ok(Self {
-            session,
+            session: pinned.map_or(session, |Pinned(session)| session),
             seq: Seq(seq),
             path: param("path").unwrap_or_default().to_owned(),
             question: param("question").unwrap_or_default().to_owned(),

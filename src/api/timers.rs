@@ -21,6 +21,7 @@ use crate::protocol::{Created, Errand, Operation, TimerView};
 use crate::routing::{Address, Read, Wish};
 use crate::web::extract::{self, Query};
 use crate::web::render::{Time, text_or_base64};
+use crate::web::scope::Caller;
 use crate::web::{body, render};
 use crate::{codec, effects};
 
@@ -127,6 +128,7 @@ pub struct SetQuery {
 
 pub async fn set(
     api: State,
+    caller: Caller,
     target: Target,
     Query(query): Query<SetQuery>,
     headers: HeaderMap,
@@ -155,7 +157,7 @@ pub async fn set(
         Address::Name(name) => {
             let created = api
                 .creator
-                .create::<Created>(Wish::named(name, query.handler, None))
+                .create::<Created>(Wish::named(name, query.handler, None, caller))
                 .await;
             Address::Id(created.map_err(Error::not_accepted)?.0.session.head.id)
         }

@@ -3,7 +3,7 @@
 use std::io::{self, BufRead, Read, Write};
 
 use anyhow::{Result, bail};
-use onelane_actors::orders::may_send;
+use onelane_actors::orders::is_among;
 use serde_json::{Map, Value, json};
 
 use super::effect::EffectsFile;
@@ -115,7 +115,7 @@ fn call(params: &Value, server: &Server) -> Outcome {
     // Models tend to fill in what they mean to leave out.
     effect.retain(|name, value| *value != "" || name == "body");
     let written = match effect.remove(argument) {
-        Some(Value::String(to)) if field == "send" && !may_send(&server.may_send_to, &to) => {
+        Some(Value::String(to)) if field == "send" && !is_among(&server.may_send_to, &to) => {
             Err(format!(
                 "Nothing was done: you may send only to these, with * for any text: {:?}.",
                 server.may_send_to

@@ -19,6 +19,7 @@ mod serve;
 mod stderr;
 mod table;
 mod timers;
+mod token;
 mod verify;
 
 use std::io::{self, Write};
@@ -69,6 +70,8 @@ enum Command {
     Effect(effect::Effect),
     /// Inside a handler: serve those effects as tools, by the Model Context Protocol on stdio
     Mcp(mcp::Mcp),
+    /// Make a token for some sessions, to give to a browser or a tenant
+    Token(token::Token),
     /// List, drain and remove the cluster's nodes
     Nodes(nodes::Nodes),
     /// Run a proxy beside the caller, which keeps writes while the cluster is unreachable
@@ -139,6 +142,7 @@ fn run() -> Result<()> {
             Command::Deliveries(deliveries) => deliveries.run().await,
             Command::Effect(effect) => effect.run(),
             Command::Mcp(flags) => mcp::serve(flags),
+            Command::Token(token) => token.run().await,
             Command::Nodes(nodes) => nodes.run().await,
             Command::Relay(relay) => relay.run().await,
             Command::Outbox(outbox) => outbox.run().await,

@@ -11,7 +11,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::remote::with_scheme;
 use super::serve::{StopSignals, raise_descriptor_limit, start_logging};
 use crate::clock::SystemClock;
-use crate::config::{self, HostPort, LogFilter, LogFormat, Secret, Size, Span};
+use crate::config::{self, HostPort, LogFilter, LogFormat, Origin, Secret, Size, Span};
 use crate::relay::{self, DiskFolder, FieldPath, FieldRules, HttpDialer, RelayConfig};
 use crate::web;
 
@@ -69,6 +69,14 @@ pub struct Relay {
     /// The same for ONELANE_UPSTREAM_TOKEN
     #[arg(long, value_name = "FILE", env = "ONELANE_UPSTREAM_TOKEN_FILE")]
     upstream_token_file: Option<PathBuf>,
+    /// An origin whose web pages may call; repeat it, or separate several with commas
+    #[arg(
+        long,
+        value_name = "ORIGIN",
+        env = "ONELANE_CORS_ORIGINS",
+        value_delimiter = ','
+    )]
+    cors_origins: Vec<Origin>,
     /// What to log: a level, or a list such as info,onelane=debug
     #[arg(
         long,
@@ -113,7 +121,9 @@ impl Relay {
         let (own_token, defaults) = (token("token", &self.token_file)?, RelayConfig::default());
         let address = config::listen_address(Some(&self.listen), config::DEFAULT_RELAY, "listen")?;
         config::guard(address, &own_token, "listen", "TOKEN")?;
+        config::check_origins(&self.cors_origins, &own_token)?;
         let config = RelayConfig {
+            origins: self.cors_origins,
             upstream_token: token("upstream_token", &self.upstream_token_file)?
                 .or(own_token.clone()),
             token: own_token,

@@ -8,7 +8,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::sources::{read_secret, read_text};
-use super::{Secret, Settings};
+use super::{Origin, Secret, Settings};
 
 /// What admits HTTP clients.
 #[derive(Clone, Debug, Default)]
@@ -17,6 +17,17 @@ pub struct Tokens {
     pub full: Option<Secret>,
     /// Allows reading.
     pub read: Option<Secret>,
+    /// What scoped tokens are made with: the full token, or for a relay its cluster's.
+    pub issuer: Option<Secret>,
+}
+
+/// Refuses to let every web page use a port that needs no token.
+pub fn check_origins(origins: &[Origin], token: &Option<Secret>) -> Result<()> {
+    ensure!(
+        token.is_some() || !origins.iter().any(Origin::is_any),
+        "cors_origins: \"*\" needs ONELANE_TOKEN too, or any web page may do anything"
+    );
+    Ok(())
 }
 
 /// What admits nodes and clients.
@@ -26,14 +37,20 @@ pub struct Credentials {
     pub secret: Option<Secret>,
     /// Admit HTTP clients.
     pub tokens: Tokens,
+    /// Those whose pages may call.
+    pub origins: Vec<Origin>,
     /// For HTTPS.
     pub tls: Option<Arc<rustls::ServerConfig>>,
 }
 
 impl Credentials {
     pub(crate) fn read(settings: &Settings) -> Result<Self> {
+        let full = secret(&settings.token, &settings.token_file, "token")?;
+        let origins = settings.cors_origins.clone().unwrap_or_default();
+        check_origins(&origins, &full)?;
         let tokens = Tokens {
-            full: secret(&settings.token, &settings.token_file, "token")?,
+            issuer: full.clone(),
+            full,
             read: secret(
                 &settings.read_token,
                 &settings.read_token_file,
@@ -60,6 +77,7 @@ impl Credentials {
         Ok(Self {
             secret: secret(&settings.secret, &settings.secret_file, "secret")?,
             tokens,
+            origins,
             tls,
         })
     }

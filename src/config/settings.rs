@@ -13,6 +13,7 @@ use super::address::HostPort;
 use super::callback::CallbackTable;
 use super::choices::{Approvals, Balance, EngineKind, Format};
 use super::mcp::McpServer;
+use super::origin::Origin;
 use super::typed::{setting, word};
 use super::values::{
     BodySize, Exec, LogFilter, LogFormat, PositiveSpan, Secret, Size, Span, Url, Zone, one_or_many,
@@ -192,6 +193,9 @@ settings! {
         /// A file that holds a token for reading only, in place of ONELANE_READ_TOKEN
         #[arg(long, value_name = "FILE")]
         read_token_file: PathBuf,
+        /// An origin whose web pages may call the API; repeat it, or separate several with commas
+        #[arg(long, value_name = "ORIGIN", value_delimiter = ',')]
+        cors_origins: Vec<Origin>,
         /// Serve HTTPS with this PEM certificate chain
         #[arg(long, value_name = "FILE")]
         tls_cert: PathBuf,

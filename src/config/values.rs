@@ -10,6 +10,7 @@ use serde::de::{self, Deserialize, Deserializer, SeqAccess, Visitor};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 
 use super::address::HostPort;
+use super::origin::Origin;
 use super::typed::setting;
 
 /// Longer spans overflow some clocks, and nobody means them.
@@ -34,6 +35,7 @@ deserialize_from_text! {
     HostPort: "HOST:PORT", is_quantity: false;
     Secret: "a string", is_quantity: false;
     LogFilter: "a level such as \"info\"", is_quantity: false;
+    Origin: "an origin such as \"https://app.example.com\"", is_quantity: false;
     Zone: "a name such as \"eu-west-1a\"", is_quantity: false;
 }
 

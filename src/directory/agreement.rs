@@ -16,7 +16,7 @@ use super::{network, tables};
 use crate::error::{Accepted, Error, Result};
 use crate::membership::Peers;
 use crate::protocol::directory::{Answer, Binding, Call, Command, Group, Label, Outcome};
-use crate::store::Store;
+use crate::store::{Reader, Store};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(40);
 /// How long other nodes are given to learn of a change before it is answered.
@@ -49,6 +49,17 @@ impl Directory {
 
     pub fn binding(&self, label: &Label) -> Result<Option<Binding>, StorageError> {
         self.replica.binding(label)
+    }
+
+    /// The session's name, if it begins with one of `starts`. It reads all such names.
+    pub async fn name_of(
+        &self,
+        id: &SessionId,
+        starts: Vec<String>,
+    ) -> Result<Option<String>, StorageError> {
+        let id = id.clone();
+        let find = move |reader: &Reader<'_>| tables::name_of(reader, &id, &starts);
+        self.store.read_long(find).await
     }
 
     /// Waits for sessions that have become this node's.

@@ -93,6 +93,28 @@ pub fn binding(reader: &Reader<'_>, label: &Label) -> Result<Option<Binding>> {
     reader.record(&label_key(label))
 }
 
+pub(super) fn name_of(
+    reader: &Reader<'_>,
+    id: &SessionId,
+    starts: &[String],
+) -> Result<Option<String>> {
+    let mut found = None;
+    for start in starts {
+        let first = label_key(&Label::Name(start.clone()));
+        // UTF-8 has no such byte.
+        let range = first.clone()..[&first[..], &[0xff]].concat();
+        reader.scan_raw(range, Order::Ascending, |key, value| {
+            if let Some(Row::Binding(Label::Name(name), binding)) = row(key, value)?
+                && binding.id == *id
+            {
+                found = Some(name);
+            }
+            Ok(go_on(found.is_none()))
+        })?;
+    }
+    Ok(found)
+}
+
 pub fn place(reader: &Reader<'_>, id: &SessionId) -> Result<Place> {
     if let Some(place) = own_place(reader, id)? {
         return Ok(place);

@@ -73,6 +73,7 @@ codes! {
     OutboxFull = 507 "Outbox is full",
     ReadOnly = 403 "Token may only read",
     UpgradePending = 409 "Some node has not been upgraded",
+    OutOfScope = 403 "Not in the token's scope",
 }
 
 /// Whether a write that failed with a 503 may have been stored all the same.
@@ -317,12 +318,31 @@ impl Error {
                 Code::BadRequest,
                 format!("The question has no such option. It takes one of {options:?}."),
             ),
-            (Refusal::NoTimer, _) => (Code::NotFound, format!("Session {id} has no such timer. One that fires once is gone when it has fired.")),
-(Refusal::TooManyTimers, _) => (Code::Conflict, format!("The session has its limit of {MAX_TIMERS} timers. Delete some.")),
-(Refusal::Schedule(cause), _) => (Code::BadRequest, format!("The timer cannot be set: {cause}.")),
-(Refusal::NoCallback, _) => (Code::Conflict, "The message has no callback. Name one in its handler's settings, or with ?callback=.".to_owned()),
-(Refusal::Unfinished, _) => (Code::NotFinished, "The message has no outcome to send yet.".to_owned()),
-(Refusal::StaleVersion, _) => (
+            (Refusal::NoTimer, _) => (
+                Code::NotFound,
+                format!(
+                    "Session {id} has no such timer. One that fires once is gone when it has fired."
+                ),
+            ),
+            (Refusal::TooManyTimers, _) => (
+                Code::Conflict,
+                format!("The session has its limit of {MAX_TIMERS} timers. Delete some."),
+            ),
+            (Refusal::Schedule(cause), _) => (
+                Code::BadRequest,
+                format!("The timer cannot be set: {cause}."),
+            ),
+            (Refusal::NoCallback, _) => (
+                Code::Conflict,
+                "The message has no callback. Name one in its handler's settings, or with \
+                 ?callback=."
+                    .to_owned(),
+            ),
+            (Refusal::Unfinished, _) => (
+                Code::NotFinished,
+                "The message has no outcome to send yet.".to_owned(),
+            ),
+            (Refusal::StaleVersion, _) => (
                 Code::PreconditionFailed,
                 "If-Match is not the metadata's current ETag. Read it again and redo the change."
                     .to_owned(),

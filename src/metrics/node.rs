@@ -21,6 +21,7 @@ const TRIES: [&str; 3] = ["delivered", "failed", "dead"];
 pub struct NodeMetrics {
     registry: Registry,
     pub http_answers: IntCounterVec,
+    pub tokens_issued: IntCounter,
     accepted: IntCounter,
     started: IntCounter,
     requeued: IntCounter,
@@ -70,6 +71,7 @@ impl NodeMetrics {
                 "status",
                 &["200"],
             ),
+            tokens_issued: counter("tokens_issued_total", "Scoped tokens made"),
             accepted: counter("messages_accepted_total", "Messages and jobs accepted"),
             started: counter("attempts_started_total", "Attempts started"),
             requeued: counter(

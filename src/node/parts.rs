@@ -482,12 +482,13 @@ impl Parts {
             .archiver(archiver)
             .scraper(scraper)
             .peers(peers)
-            .clock(clock)
+            .clock(clock.clone())
+            .metrics(metrics.clone())
             .health(health)
             .store(store)
             .budget(limits.body_budget())
             .build();
-        let server = Server::new(api::routes(api), &config.credentials, connections);
+        let server = Server::new(api::routes(api), &config.credentials, connections, clock);
 
         Ok(Self {
             server: server.of_node(name, metrics.http_answers.clone()),

@@ -57,6 +57,17 @@ pub enum Request {
     },
     /// Give these away, while the rebalance with this stamp runs. How many have gone?
     Ship(Stamp, Shipment),
+    /// A `List` of only those whose name or id fits one of these.
+    ListAmong(Listing, Vec<String>),
+}
+
+impl Request {
+    pub fn list(mut listing: Listing) -> Self {
+        match listing.among.take() {
+            Some(patterns) => Self::ListAmong(listing, patterns),
+            None => Self::List(listing),
+        }
+    }
 }
 
 impl Framed for Request {
@@ -94,6 +105,7 @@ impl Query for Request {
             Self::Witness(_)
             | Self::Load { .. }
             | Self::Ship(..)
+            | Self::ListAmong(..)
             | Self::Copies(
                 copies::Call::Sample(_)
                 | copies::Call::SetAside(..)

@@ -254,6 +254,9 @@ pub struct Listing {
     pub busy: Option<bool>,
     /// List the copies of these nodes' sessions, instead of the node's own.
     pub copies_of: BTreeSet<NodeName>,
+    /// Only those whose name or id fits one of these. `Request::ListAmong` carries it between nodes.
+    #[serde(skip)]
+    pub among: Option<Vec<String>>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -52,8 +52,8 @@ use self::pacing::Pacing;
 use self::shared::{Names, Shared};
 use self::upstream::Upstreams;
 pub use self::upstream::{Dialer, HttpDialer};
-use crate::config::{Credentials, Secret, Tokens};
-use crate::web::{Connections, Server};
+use crate::config::{Credentials, Origin, Secret, Tokens};
+use crate::web::{Connections, Routes, Server};
 
 /// What a relay needs to know, whatever machine it is on.
 pub struct RelayConfig {
@@ -61,6 +61,8 @@ pub struct RelayConfig {
     pub token: Option<Secret>,
     /// Is sent to the cluster.
     pub upstream_token: Option<Secret>,
+    /// Those whose pages may call.
+    pub origins: Vec<Origin>,
     /// The most bytes that the outbox may take.
     pub capacity: u64,
     /// How long the cluster remembers keys, until it has said so itself.
@@ -74,6 +76,7 @@ impl Default for RelayConfig {
         Self {
             token: None,
             upstream_token: None,
+            origins: Vec::new(),
             capacity: 256 << 20,
             idempotency_ttl: onelane_actors::policy::Limits::default().idempotency_ttl,
             fields: FieldRules::default(),
@@ -101,7 +104,7 @@ impl Relay {
                 config.upstream_token.as_ref(),
                 config.idempotency_ttl,
             )?,
-            outbox: Outbox::open(folder, clock, config.capacity).await?,
+            outbox: Outbox::open(folder, clock.clone(), config.capacity).await?,
             replay: Pacing::default(),
             names: Names::default(),
             listings: Listings::default(),
@@ -109,9 +112,14 @@ impl Relay {
             fields: config.fields,
             importing: Default::default(),
         });
-        let routes = admin::routes()
-            .fallback(proxy::serve)
-            .with_state(shared.clone());
+        let routes = Routes {
+            unscoped: admin::routes()
+                .fallback(proxy::serve)
+                .with_state(shared.clone()),
+            scoped: axum::Router::new()
+                .fallback(proxy::serve)
+                .with_state(shared.clone()),
+        };
         let background = async move {
             tokio::join!(
                 shared.upstreams.keep_probing(),
@@ -126,10 +134,13 @@ impl Relay {
                     tokens: Tokens {
                         full: config.token,
                         read: None,
+                        issuer: config.upstream_token,
                     },
+                    origins: config.origins,
                     ..Credentials::default()
                 },
                 Connections::new(None),
+                clock,
             ),
             _background: AbortOnDropHandle::new(tokio::spawn(background)),
         })

@@ -26,8 +26,9 @@ use crate::config::Span;
 use crate::error::{Accepted, Code, Error, Result};
 use crate::unstoppable::unstoppable;
 use crate::web::render::{self, Time};
-use crate::web::{body, extract};
+use crate::web::{self, body, extract};
 
+const NEVER_KEPT: &str = "only messages, jobs and metadata writes are kept";
 const LANE_POLL: Duration = Duration::from_millis(50);
 
 /// These are about one connection, or about the relay rather than the cluster.
@@ -81,6 +82,11 @@ fn not_queueable(cause: &str, reason: &str, accepted: Accepted) -> Error {
 
 impl Shared {
     async fn answer(self: Arc<Self>, mut head: Parts, body: Body) -> Answer {
+        let is_scoped = web::has_scoped_token(&head.headers);
+        if is_scoped && head.uri.path().starts_with("/relay/") {
+            let detail = "No scoped token can use the relay's own routes.";
+            return Err(Error::new(Code::OutOfScope, detail));
+        }
         if head.uri.path().starts_with("/relay/") || head.method == Method::CONNECT {
             return Err(Error::new(
                 Code::NotFound,
@@ -91,6 +97,11 @@ impl Shared {
         let deadline = Instant::now() + ANSWER_PATIENCE;
         if head.method.is_safe() {
             return self.read(&head, deadline).await;
+        }
+        // What is kept is sent with the relay's own token, which has no scope.
+        if is_scoped {
+            let reason = "it has a scoped token".to_owned();
+            return self.pass_write(head, payload, Some(reason), deadline).await;
         }
         let Some(class) = classify::class(&head.method, &head.uri) else {
             return self.write_online(head, payload, None, deadline).await;
@@ -147,7 +158,9 @@ impl Shared {
     async fn read(&self, head: &Parts, deadline: Instant) -> Answer {
         let mut head = head.clone();
         head.headers.remove(CONTENT_LENGTH);
-        let is_listing = head.method == Method::GET && classify::is_listing(&head.uri);
+        let is_listing = head.method == Method::GET
+            && classify::is_listing(&head.uri)
+            && !web::has_scoped_token(&head.headers);
         if is_listing {
             // One that a gateway had compressed could not be marked as stale.
             head.headers.remove(ACCEPT_ENCODING);
@@ -206,9 +219,7 @@ impl Shared {
         objection: Option<String>,
         deadline: Instant,
     ) -> Answer {
-        let reason = objection
-            .as_deref()
-            .unwrap_or("only messages, jobs and metadata writes are kept");
+        let reason = objection.as_deref().unwrap_or(NEVER_KEPT);
         if let Some(lane) = classify::session_lane(&head.uri) {
             while self.is_behind(&lane, u64::MAX, deadline).await {
                 if Instant::now() >= deadline || !*self.upstreams.reachable.borrow() {
@@ -221,6 +232,18 @@ impl Shared {
                 sleep(LANE_POLL).await;
             }
         }
+        self.pass_write(head, payload, objection, deadline).await
+    }
+
+    /// The same, whatever is in the outbox.
+    async fn pass_write(
+        &self,
+        head: Parts,
+        payload: Payload,
+        objection: Option<String>,
+        deadline: Instant,
+    ) -> Answer {
+        let reason = objection.as_deref().unwrap_or(NEVER_KEPT);
         let answer = match payload {
             Payload::Whole(body) => self.upstreams.pass(&head, &body, deadline).await,
             // It can be sent only once, so an upstream is found first.

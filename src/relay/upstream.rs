@@ -24,7 +24,7 @@ use super::verdict::{is_nodes_health, is_outage, is_strangers};
 use crate::coding::{self, Codings};
 use crate::config::Secret;
 use crate::error::Accepted;
-use crate::web::KEY_TTL_HEADER;
+use crate::web::{KEY_TTL_HEADER, has_scoped_token};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(1500);
 /// The next upstream is tried as well when one has not answered for this long.
@@ -185,7 +185,9 @@ impl Upstreams {
         upstream: usize,
         mut request: Request<Body>,
     ) -> Result<Response<Body>, Accepted> {
-        if let Some(authorization) = &self.authorization {
+        if let Some(authorization) = &self.authorization
+            && !has_scoped_token(request.headers())
+        {
             request
                 .headers_mut()
                 .insert(AUTHORIZATION, authorization.clone());

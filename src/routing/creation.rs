@@ -24,6 +24,7 @@ use crate::membership::Peers;
 use crate::protocol::directory::{Binding, Command, Label, Outcome};
 use crate::protocol::{DEFAULT_HANDLER, NewSession, Operation, Origin, Response};
 use crate::unstoppable::unstoppable;
+use crate::web::scope::Caller;
 
 /// How many dead bindings one request replaces before it gives up.
 const REBINDS: usize = 3;
@@ -39,11 +40,17 @@ pub struct Wish {
     pub message: Option<Submission>,
     /// What it begins with, if it is a fork.
     pub origin: Option<Box<Origin>>,
+    pub caller: Caller,
 }
 
 impl Wish {
     /// The session called `name`, created here if need be.
-    pub fn named(name: String, handler: Option<String>, message: Option<Submission>) -> Self {
+    pub fn named(
+        name: String,
+        handler: Option<String>,
+        message: Option<Submission>,
+        caller: Caller,
+    ) -> Self {
         let new = NewSession {
             name: Some(name),
             handler,
@@ -56,7 +63,13 @@ impl Wish {
             key: None,
             message,
             origin: None,
+            caller,
         }
+    }
+
+    fn check_handler(&self, handler: Option<&str>) -> Result<()> {
+        let scope = self.caller.scope();
+        scope.map_or(Ok(()), |scope| scope.check_handler(handler))
     }
 
     fn operation(&self, binding: &Binding) -> Operation {
@@ -92,15 +105,20 @@ impl Creator {
     /// a node that may have taken it, it is never offered to another.
     pub async fn create<T: TryFrom<Response, Error = Error>>(
         self: &Arc<Self>,
-        wish: Wish,
+        mut wish: Wish,
     ) -> Result<(T, bool)> {
+        if let Some(scope) = wish.caller.scope() {
+            scope.check_new(wish.new.name.as_deref())?;
+        }
+        wish.key = wish.key.map(|key| wish.caller.own(key));
         let creator = self.clone();
         let (response, is_replay) = unstoppable(async move { creator.fulfil(wish).await }).await?;
         Ok((response.try_into()?, is_replay))
     }
 
     /// The session that this node knows the same request to have been given, if it does.
-    pub fn earlier(&self, key: RequestKey) -> Result<Option<SessionId>> {
+    pub fn earlier(&self, key: RequestKey, caller: &Caller) -> Result<Option<SessionId>> {
+        let key = caller.own(key);
         let expired = self.clock.now().minus(self.idempotency_ttl);
         let binding = self.directory.binding(&Label::Key(key.key))?;
         let is_same =
@@ -113,6 +131,10 @@ impl Creator {
         for _ in 0..=REBINDS {
             let began = Instant::now();
             let (binding, is_replay) = self.bind(&mut wish, dead.as_ref(), was_refused).await?;
+            // Another request may have bound the name since the caller's scope was checked.
+            if binding.handler.is_some() {
+                wish.check_handler(binding.handler.as_deref())?;
+            }
             let mut error = match self
                 .router
                 .route(&binding.id, wish.operation(&binding), began)
@@ -226,8 +248,14 @@ impl Creator {
         let binding = match name.as_ref().map(known).transpose()?.flatten() {
             Some(binding) => binding,
             None => {
-                let home =
-                    Box::pin(self.placer.choose_node(&wish.placement, &mut wish.new)).await?;
+                let home = Box::pin(self.placer.choose_node(&wish.placement, &mut wish.new)).await;
+                match &home {
+                    Ok(_) => wish.check_handler(wish.new.handler.as_deref())?,
+                    // Its text names every handler.
+                    Err(error) if error.code == Code::UnknownHandler => wish.check_handler(None)?,
+                    Err(_) => {}
+                }
+                let home = home?;
                 let (id, handler) = (
                     self.ids.make(&home, wish.kind, now),
                     wish.new.handler.clone(),

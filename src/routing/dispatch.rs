@@ -68,6 +68,10 @@ impl Dispatcher {
             Request::Probe => service.presence().into(),
             Request::Joining(applicant) => self.vet(applicant).boxed().await?.into(),
             Request::List(listing) => service.list(listing).boxed().await?.into(),
+            Request::ListAmong(mut listing, patterns) => {
+                listing.among = Some(patterns);
+                service.list(listing).boxed().await?.into()
+            }
             Request::Session(id, Operation::Move(to)) => {
                 self.mover.move_session(&id, &to).boxed().await?.into()
             }

@@ -91,6 +91,29 @@ impl Lister {
         Ok(ClusterListing { page, nodes })
     }
 
+    /// A list of only what fits `patterns`, whose cursor is an item's too. A node's own cursor is
+    /// the last session that it has passed over, whoever's that is.
+    pub async fn list_among(
+        &self,
+        patterns: &[String],
+        mut listing: Listing,
+        only: Option<&str>,
+    ) -> Result<ClusterListing> {
+        listing.among = Some(patterns.to_vec());
+        loop {
+            let mut found = self.list(listing.clone(), only).await?;
+            let Page { items, next } = &mut found.page;
+            match (items.last(), next.as_mut()) {
+                (None, Some(next)) => listing.before = Some(*next),
+                (Some(last), Some(next)) => {
+                    *next = last.id().uuid();
+                    return Ok(found);
+                }
+                (_, None) => return Ok(found),
+            }
+        }
+    }
+
     /// The reports of the nodes that answer.
     pub async fn reports(&self) -> BTreeMap<NodeName, NodeReport> {
         let ask = |node: NodeName| async move {
@@ -116,7 +139,7 @@ impl Lister {
         let ask = |name| async move {
             match timeout(
                 PATIENCE,
-                self.delivery.ask(name, Request::List(listing.clone())),
+                self.delivery.ask(name, Request::list(listing.clone())),
             )
             .await
             {

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use onelane_actors::id::{Kind, NodeName};
 use onelane_actors::log::{Arrival, Entry, Event};
 use onelane_actors::machine::Refusal;
+use onelane_actors::orders::is_among;
 use onelane_actors::records::{Head, Message, Place, Status};
 use onelane_actors::storage::StorageError;
 use onelane_actors::units::Seq;
@@ -252,6 +253,13 @@ pub fn messages(
     Ok(filling.page)
 }
 
+fn fits(head: &Head, patterns: &[String]) -> bool {
+    head.name
+        .as_ref()
+        .is_some_and(|name| is_among(patterns, name))
+        || is_among(patterns, &head.id.to_string())
+}
+
 fn mentions(reader: &Reader<'_>, head: &Head, text: &str) -> Result<bool, StorageError> {
     let (id, renamed) = (head.id.to_string(), tables::note(reader, &head.id)?.title);
     let title = renamed
@@ -288,7 +296,11 @@ pub fn listing(
     let mut filling = Filling::new(listing.limit);
     reader.heads(listing.kind, listing.since, listing.before, |head| {
         filling.offer(head.id.uuid(), || match listing.kind {
-            _ if !is_listed(&head)?
+            _ if !listing
+                .among
+                .as_ref()
+                .is_none_or(|patterns| fits(&head, patterns))
+                || !is_listed(&head)?
                 || listing
                     .handler
                     .as_ref()
@@ -318,7 +330,8 @@ pub fn listing(
             }
         })
     })?;
-    let mut count = (listing.kind == Kind::Job && listing.copies_of.is_empty()).then_some(0);
+    let is_whole = listing.copies_of.is_empty() && listing.among.is_none();
+    let mut count = (listing.kind == Kind::Job && is_whole).then_some(0);
     if let Some(count) = &mut count {
         reader.heads(Kind::Job, None, None, |head| {
             *count += u64::from(is_listed(&head)?);

@@ -3,11 +3,11 @@
 use std::fmt::Display;
 
 use axum::body::Body;
-use axum::http::StatusCode;
 use axum::http::header::{
     CONTENT_LENGTH, CONTENT_SECURITY_POLICY, CONTENT_TYPE, HeaderValue, IntoHeaderName,
     X_CONTENT_TYPE_OPTIONS,
 };
+use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -71,6 +71,11 @@ pub fn with_header(
         .expect("the node's own text is a valid header");
     response.headers_mut().insert(name, value);
     response
+}
+
+pub fn is_event_stream(headers: &HeaderMap) -> bool {
+    let kind = headers.get(CONTENT_TYPE);
+    kind.is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"))
 }
 
 pub fn mark_replay(response: Response, replayed: bool) -> Response {

@@ -12,11 +12,12 @@ use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use hyper::Uri;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
-use hyper::header::{CONNECTION, CONTENT_TYPE, HeaderValue};
+use hyper::header::{CONNECTION, HeaderValue};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use onelane_actors::id::NodeName;
+use onelane_actors::units::Clock;
 use parking_lot::RwLock;
 use prometheus::IntCounterVec;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
@@ -28,7 +29,7 @@ use tower_service::Service;
 
 use super::connections::{Activity, Connections, Monitored};
 use super::guard::Guard;
-use super::{NODE_HEADER, body};
+use super::{NODE_HEADER, body, render, token};
 use crate::config::Credentials;
 
 /// How long a connection may take over a request's head, or sit idle between requests.
@@ -41,10 +42,18 @@ const CLOSE_GRACE: Duration = Duration::from_secs(2);
 const LINGER_IDLE: Duration = Duration::from_secs(1);
 const LINGER_TOTAL: Duration = Duration::from_secs(15);
 
+/// What is served to whom.
+pub struct Routes {
+    pub unscoped: axum::Router,
+    /// For requests with a scoped token, which have its `Grant` as an extension.
+    pub scoped: axum::Router,
+}
+
 /// Cheap to clone.
 #[derive(Clone)]
 pub struct Server {
-    routes: axum::Router,
+    routes: Arc<Routes>,
+    clock: Arc<dyn Clock>,
     /// Both are replaced when the credentials are reloaded.
     access: Arc<RwLock<(Guard, Option<TlsAcceptor>)>>,
     open: Arc<Connections>,
@@ -56,9 +65,15 @@ pub struct Server {
 
 impl Server {
     /// Serves `routes` to whoever `credentials` admit.
-    pub fn new(routes: axum::Router, credentials: &Credentials, open: Arc<Connections>) -> Self {
+    pub fn new(
+        routes: Routes,
+        credentials: &Credentials,
+        open: Arc<Connections>,
+        clock: Arc<dyn Clock>,
+    ) -> Self {
         let server = Self {
-            routes,
+            routes: Arc::new(routes),
+            clock,
             access: Arc::default(),
             open,
             node: None,
@@ -78,11 +93,9 @@ impl Server {
 
     /// Tokens hold from the next request, and a certificate from the next connection.
     pub fn set_credentials(&self, credentials: &Credentials) {
-        let guard = Guard {
-            tokens: credentials.tokens.clone(),
-            is_https: credentials.tls.is_some(),
-        };
-        *self.access.write() = (guard, credentials.tls.clone().map(TlsAcceptor::from));
+        let (guard, tls) = &mut *self.access.write();
+        guard.set_credentials(credentials);
+        *tls = credentials.tls.clone().map(TlsAcceptor::from);
     }
 
     pub fn serve(&self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
@@ -152,8 +165,13 @@ impl Server {
         activity: Arc<Activity>,
     ) -> impl Future<Output = Result<Response, Infallible>> + use<> {
         drop_trailing_slash(request.uri_mut());
-        let admitted = self.access.read().0.check(&request);
-        let admitted = admitted.and_then(|()| body::check_framing(request.headers()));
+        let (admitted, consent) = {
+            let (guard, _) = &*self.access.read();
+            (
+                self.admit(guard, &mut request),
+                guard.cors.consent(request.headers()),
+            )
+        };
         let is_whole = request.body().is_end_stream();
         activity.set_owed(is_whole);
         let unread = Arc::new(AtomicBool::new(!is_whole));
@@ -163,20 +181,18 @@ impl Server {
             activity: activity.clone(),
         });
         let (routed, node) = (
-            admitted.map(|()| self.routes.clone().call(request)),
+            admitted.map(|mut routes| routes.call(request)),
             self.node.clone(),
         );
         async move {
             let mut response = match routed {
                 Ok(answer) => answer.await?,
-                Err(refusal) => refusal.into_response(),
+                Err(answer) => *answer,
             };
-            activity.set_owed(
-                response
-                    .headers()
-                    .get(CONTENT_TYPE)
-                    .is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream")),
-            );
+            activity.set_owed(render::is_event_stream(response.headers()));
+            if let Some(consent) = consent {
+                consent.add_to(response.headers_mut());
+            }
             if let Some((name, answers)) = node.as_deref() {
                 answers
                     .with_label_values(&[response.status().as_str()])
@@ -189,6 +205,31 @@ impl Server {
                 response.headers_mut().insert(CONNECTION, close);
             }
             Ok(response)
+        }
+    }
+
+    /// The routes for a request, or else its answer.
+    fn admit(
+        &self,
+        guard: &Guard,
+        request: &mut Request<Incoming>,
+    ) -> Result<axum::Router, Box<Response>> {
+        if let Some(answer) = guard.cors.preflight(request) {
+            return Err(Box::new(answer));
+        }
+        let grant = guard.check(request, &*self.clock);
+        let grant = grant.and_then(|grant| body::check_framing(request.headers()).map(|()| grant));
+        match grant.map_err(|refusal| Box::new(refusal.into_response()))? {
+            Some(grant) => {
+                request.extensions_mut().insert(Arc::new(grant));
+                Ok(self.routes.scoped.clone())
+            }
+            None => {
+                if request.uri().path() == token::PATH {
+                    request.extensions_mut().insert(guard.keys.clone());
+                }
+                Ok(self.routes.unscoped.clone())
+            }
         }
     }
 

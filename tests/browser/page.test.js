@@ -322,6 +322,15 @@ test("timers and deliveries are shown as text, and a timer is deleted", async ()
   assert.equal(await page.evaluate(() => window.hacked), undefined);
 });
 
+test("a token is made for the session that is shown", async () => {
+  await page.goto(`${url("oslo")}/#/sessions/planner`);
+  await page.getByRole("button", { name: "Make a token" }).click();
+  await page.getByLabel("The new token").waitFor();
+  const token = await page.getByLabel("The new token").inputValue();
+  const statusOf = async (name) => (await fetch(`${url("oslo")}/sessions/${name}?access_token=${token}`)).status;
+  assert.deepEqual([await statusOf("planner"), await statusOf("talk")], [200, 403]);
+});
+
 test("every page fits a narrow screen, and follows a dark theme", async () => {
   const background = () => page.evaluate(() => getComputedStyle(document.body).backgroundColor);
   const light = await background();

@@ -58,6 +58,8 @@ mod sends;
 mod shell;
 mod takeovers;
 mod timers;
+mod token_lives;
+mod tokens;
 mod webhook_answers;
 mod webhook_outages;
 mod webhooks;

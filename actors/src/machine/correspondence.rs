@@ -7,7 +7,7 @@ use crate::agenda::{Callback, Deed, Item, MAX_TIMERS, Mail, Sender, Slot, Text, 
 use crate::envelope::{Envelope, TEXT};
 use crate::id::Kind;
 use crate::log::{ErrorCode, Failure};
-use crate::orders::{Order, may_send};
+use crate::orders::{Order, is_among};
 use crate::planted::{self, Bug};
 use crate::records::{Message, Status};
 use crate::storage::StorageError;
@@ -92,7 +92,7 @@ impl Machine {
             .envelope
             .traceparent
             .clone_from(&by.envelope.traceparent);
-        let error = if !may_send(&cx.policy.may_send_to, to) {
+        let error = if !is_among(&cx.policy.may_send_to, to) {
             format!(
                 "The handler {handler} may not send to {to:?}. Add a pattern to its may_send_to."
             )

@@ -38,6 +38,7 @@ mod sessions;
 mod socket;
 mod sse;
 mod timers;
+mod tokens;
 mod types;
 mod words;
 
@@ -47,6 +48,7 @@ pub use self::deliveries::{Deliveries, Delivery};
 pub use self::pool::Client;
 pub use self::questions::{Choice, Question};
 pub use self::timers::{NewTimer, Schedule, Timer};
+pub use self::tokens::{NewToken, Token};
 pub use self::types::{
     Callback, Drain, Error, Event, File, ListOptions, Message, NewSession, NodeInfo, NodeReach,
     Outgoing, Page, Problem, Receipt, Report, Session, Verification,

@@ -1,11 +1,12 @@
 //! Timers, sends and callbacks.
 
-use super::common::{CREATING, FINDING, KEY, READING_BODY};
+use super::common::{CREATING, FINDING, KEY, READING_BODY, REPLAYED, STALE};
 use crate::api::objects::MessageObject as Message;
-use crate::api::openapi::Route;
+use crate::api::route::Route;
 use crate::api::timers::TimerObject as Timer;
 use crate::api::{deliveries, timers};
 use crate::error::Code::*;
+use crate::web::scope::Right;
 
 fn calling_back(route: Route) -> Route {
     route
@@ -22,6 +23,8 @@ pub fn all() -> Vec<Route> {
             "setTimer",
             "Set a timer, or replace it",
         )
+        .needs(Right::Manage)
+        .gives_headers(&[REPLAYED])
         .query::<timers::SetQuery>()
         .takes::<timers::TimerBody>(true)
         .headers(&[KEY])
@@ -34,6 +37,8 @@ pub fn all() -> Vec<Route> {
             "listTimers",
             "List a session's timers, by name",
         )
+        .needs(Right::Read)
+        .gives_headers(&[STALE])
         .gives::<timers::TimerList<'_>>(200, "All of them."),
         Route::new(
             "GET /sessions/{session}/timers/{timer}",
@@ -41,6 +46,8 @@ pub fn all() -> Vec<Route> {
             "getTimer",
             "Show a timer",
         )
+        .needs(Right::Read)
+        .gives_headers(&[STALE])
         .gives::<Timer<'_>>(200, "The timer."),
         Route::new(
             "DELETE /sessions/{session}/timers/{timer}",
@@ -48,6 +55,8 @@ pub fn all() -> Vec<Route> {
             "deleteTimer",
             "Delete a timer",
         )
+        .needs(Right::Manage)
+        .gives_headers(&[REPLAYED])
         .headers(&[KEY])
         .gives_nothing("It will not fire.")
         .errors(&[IdempotencyKeyReused]),
@@ -57,6 +66,8 @@ pub fn all() -> Vec<Route> {
             "listDeliveries",
             "List a session's pending and dead sends and callbacks",
         )
+        .needs(Right::Read)
+        .gives_headers(&[STALE])
         .gives::<deliveries::DeliveryList>(200, "Both lists."),
         Route::new(
             "GET /jobs/{job}/deliveries",
@@ -64,19 +75,29 @@ pub fn all() -> Vec<Route> {
             "listJobDeliveries",
             "The same for a job",
         )
+        .needs(Right::Read)
+        .gives_headers(&[STALE])
         .gives::<deliveries::DeliveryList>(200, "Both lists."),
-        calling_back(Route::new(
-            "POST /sessions/{session}/messages/{seq}/callback",
-            deliveries::call_back,
-            "resendCallback",
-            "Send a message's callback again",
-        )),
-        calling_back(Route::new(
-            "POST /jobs/{job}/callback",
-            deliveries::call_back,
-            "resendJobCallback",
-            "Send a job's callback again",
-        )),
+        calling_back(
+            Route::new(
+                "POST /sessions/{session}/messages/{seq}/callback",
+                deliveries::call_back,
+                "resendCallback",
+                "Send a message's callback again",
+            )
+            .needs(Right::Manage)
+            .gives_headers(&[REPLAYED]),
+        ),
+        calling_back(
+            Route::new(
+                "POST /jobs/{job}/callback",
+                deliveries::call_back,
+                "resendJobCallback",
+                "Send a job's callback again",
+            )
+            .needs(Right::Manage)
+            .gives_headers(&[REPLAYED]),
+        ),
     ];
     Vec::from(routes.map(|route| route.errors(&[FINDING, &[UpgradePending]].concat())))
 }

@@ -1,7 +1,8 @@
 //! The cluster, and the node itself.
 
-use super::common::PREFER;
-use crate::api::openapi::Route;
+use super::common::{KEY_TTL, PREFER};
+use crate::api::route::Route;
+use crate::api::scoping::Rule;
 use crate::api::{cluster, messages, nodes, probes, rebalance, verify};
 use crate::error::Code::{self, *};
 use crate::web::page;
@@ -23,6 +24,7 @@ pub fn of_cluster() -> Vec<Route> {
             "listNodes",
             "List the nodes, as this one sees them",
         )
+        .rule(Rule::Unscoped)
         .gives::<nodes::Nodes>(200, "One row for each name."),
         Route::new(
             "GET /cluster/status",
@@ -30,6 +32,7 @@ pub fn of_cluster() -> Vec<Route> {
             "getClusterStatus",
             "Ask every node for its load, and whom it sees",
         )
+        .rule(Rule::Unscoped)
         .gives::<nodes::ClusterStatus>(200, "What the status page shows."),
         Route::new(
             "GET /cluster/level",
@@ -37,24 +40,31 @@ pub fn of_cluster() -> Vec<Route> {
             "getLevel",
             "Say whether an upgrade to this node's release is complete",
         )
+        .rule(Rule::Unscoped)
         .query::<messages::WaitQuery>()
         .headers(&[PREFER])
         .gives::<nodes::ClusterLevel>(200, "It is.")
         .errors(&[UpgradePending]),
-        draining(Route::new(
-            "POST /cluster/nodes/{node}/drain",
-            nodes::drain,
-            "drainNode",
-            "Move everything off a node",
-        ))
+        draining(
+            Route::new(
+                "POST /cluster/nodes/{node}/drain",
+                nodes::drain,
+                "drainNode",
+                "Move everything off a node",
+            )
+            .rule(Rule::Unscoped),
+        )
         .gives::<nodes::Drain>(202, "The drain is under way.")
         .gives::<nodes::Drain>(200, "The node is empty."),
-        draining(Route::new(
-            "GET /cluster/nodes/{node}/drain",
-            nodes::drain_progress,
-            "getDrain",
-            "Show how far a drain has come",
-        ))
+        draining(
+            Route::new(
+                "GET /cluster/nodes/{node}/drain",
+                nodes::drain_progress,
+                "getDrain",
+                "Show how far a drain has come",
+            )
+            .rule(Rule::Unscoped),
+        )
         .gives::<nodes::Drain>(200, "Its progress."),
         Route::new(
             "DELETE /cluster/nodes/{node}/drain",
@@ -62,6 +72,7 @@ pub fn of_cluster() -> Vec<Route> {
             "cancelDrain",
             "Have a node take sessions again",
         )
+        .rule(Rule::Unscoped)
         .gives_nothing("It does.")
         .errors(CHANGING_NODE),
         Route::new(
@@ -70,6 +81,7 @@ pub fn of_cluster() -> Vec<Route> {
             "getStopSafety",
             "Say whether it is safe to stop a node",
         )
+        .rule(Rule::Unscoped)
         .query::<messages::WaitQuery>()
         .headers(&[PREFER])
         .gives::<nodes::StopSafety>(200, "Whether it is, once it is or the wait is over.")
@@ -80,6 +92,7 @@ pub fn of_cluster() -> Vec<Route> {
             "rebalance",
             "Move idle sessions until the nodes are even",
         )
+        .rule(Rule::Unscoped)
         .query::<rebalance::StartQuery>()
         .headers(&[PREFER])
         .gives::<rebalance::Rebalance>(202, "It is under way.")
@@ -91,6 +104,7 @@ pub fn of_cluster() -> Vec<Route> {
             "getRebalance",
             "Show how far a rebalance has come",
         )
+        .rule(Rule::Unscoped)
         .query::<messages::WaitQuery>()
         .headers(&[PREFER])
         .gives::<rebalance::Rebalance>(200, "Its progress.")
@@ -101,6 +115,7 @@ pub fn of_cluster() -> Vec<Route> {
             "cancelRebalance",
             "Stop a rebalance",
         )
+        .rule(Rule::Unscoped)
         .gives_nothing("No more moves begin.")
         .errors(REBALANCING),
         Route::new(
@@ -109,6 +124,7 @@ pub fn of_cluster() -> Vec<Route> {
             "getRemovalRisks",
             "Say what a forced removal of a node may lose",
         )
+        .rule(Rule::Unscoped)
         .gives::<nodes::RemovalRisks>(200, "As this node sees it now.")
         .errors(&[NotFound]),
         Route::new(
@@ -117,6 +133,7 @@ pub fn of_cluster() -> Vec<Route> {
             "removeNode",
             "Remove a drained node or, by force, a dead one",
         )
+        .rule(Rule::Unscoped)
         .query::<nodes::RemoveQuery>()
         .gives_nothing("It is removed, and its sessions have their new owners.")
         .gives::<nodes::UnfinishedRemoval>(
@@ -136,17 +153,17 @@ pub fn of_node() -> Vec<Route> {
             .gives::<verify::Verification>(202, "It is running.")
     };
     vec![
-        Route::new("GET /", page::serve, "getStatusPage", "The status page").gives_bytes(
-            200,
-            "The page.",
-            "text/html",
-        ),
+        Route::new("GET /", page::serve, "getStatusPage", "The status page")
+            .rule(Rule::Open)
+            .gives_bytes(200, "The page.", "text/html"),
         Route::new(
             "GET /health",
             probes::health,
             "getHealth",
             "Say whether this node takes work",
         )
+        .rule(Rule::Open)
+        .gives_headers(&[KEY_TTL])
         .gives::<probes::Healthy<'_>>(200, "It does.")
         .errors(&[Unhealthy]),
         Route::new(
@@ -155,6 +172,7 @@ pub fn of_node() -> Vec<Route> {
             "getLiveness",
             "Say whether this process can make progress",
         )
+        .rule(Rule::Open)
         .gives::<probes::Healthy<'_>>(200, "It can, even if it takes no work.")
         .errors(&[Unhealthy]),
         Route::new(
@@ -163,6 +181,7 @@ pub fn of_node() -> Vec<Route> {
             "getMetrics",
             "This node's metrics",
         )
+        .rule(Rule::Unscoped)
         .gives_bytes(200, "Prometheus text.", "text/plain"),
         Route::new(
             "GET /admin/backup",
@@ -170,23 +189,31 @@ pub fn of_node() -> Vec<Route> {
             "getBackup",
             "Archive this node's sessions and workspaces",
         )
+        .rule(Rule::Unscoped)
         .gives_bytes(
             200,
             "The archive. The connection breaks if it cannot be completed.",
             "application/x-tar",
         )
+        .gives_headers(&[("Content-Disposition", "`attachment`, with the node's name.")])
         .errors(&[OwnerUnavailable]),
-        verifying(Route::new(
-            "POST /admin/verify",
-            verify::start,
-            "verify",
-            "Read all that this node stores, for damage",
-        )),
-        verifying(Route::new(
-            "GET /admin/verify",
-            verify::show,
-            "getVerification",
-            "Show what the last such reading found",
-        )),
+        verifying(
+            Route::new(
+                "POST /admin/verify",
+                verify::start,
+                "verify",
+                "Read all that this node stores, for damage",
+            )
+            .rule(Rule::Unscoped),
+        ),
+        verifying(
+            Route::new(
+                "GET /admin/verify",
+                verify::show,
+                "getVerification",
+                "Show what the last such reading found",
+            )
+            .rule(Rule::Unscoped),
+        ),
     ]
 }

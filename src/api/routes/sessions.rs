@@ -2,14 +2,17 @@
 
 use serde_json::Value;
 
-use super::common::{CREATING, FINDING, IF_MATCH, IF_NONE_MATCH, KEY, READING_BODY};
+use super::common::{
+    CREATING, ETAG, FINDING, IF_MATCH, IF_NONE_MATCH, KEY, LOCATION, READING_BODY, REPLAYED, STALE,
+};
 use super::messages::streaming;
 use crate::api::objects::SessionObject as Session;
-use crate::api::openapi::Route;
+use crate::api::route::Route;
 
 use crate::api::{checkpoints, cluster, events, files, metadata, sessions};
 use crate::error::Code::{self, *};
 use crate::web::render;
+use crate::web::scope::Right;
 
 const AT: &[Code] = &[Conflict, NotFinished, UpgradePending];
 
@@ -21,6 +24,8 @@ pub fn of_sessions() -> Vec<Route> {
             "createSession",
             "Create a session",
         )
+        .needs(Right::Manage)
+        .gives_headers(&[LOCATION, REPLAYED])
         .takes::<sessions::CreateBody<'_>>(false)
         .headers(&[KEY])
         .gives::<Session<'_>>(201, "It was created.")
@@ -32,6 +37,7 @@ pub fn of_sessions() -> Vec<Route> {
             "listSessions",
             "List the cluster's sessions, newest first",
         )
+        .needs(Right::Read)
         .query::<sessions::ListQuery>()
         .gives::<cluster::List<'_, Session<'_>>>(
             200,
@@ -44,6 +50,8 @@ pub fn of_sessions() -> Vec<Route> {
             "getSession",
             "Show a session",
         )
+        .needs(Right::Read)
+        .gives_headers(&[STALE])
         .gives::<Session<'_>>(200, "The session.")
         .errors(FINDING),
         Route::new(
@@ -52,6 +60,8 @@ pub fn of_sessions() -> Vec<Route> {
             "renameSession",
             "Change a session's title",
         )
+        .needs(Right::Manage)
+        .gives_headers(&[STALE])
         .takes::<sessions::RenameBody>(true)
         .gives::<Session<'_>>(200, "The session.")
         .errors(&[FINDING, READING_BODY, &[PreconditionFailed]].concat()),
@@ -61,6 +71,7 @@ pub fn of_sessions() -> Vec<Route> {
             "deleteSession",
             "Delete a session, with its history, copies and workspace",
         )
+        .needs(Right::Manage)
         .gives_nothing("It is gone.")
         .errors(&[FINDING, &[PreconditionFailed]].concat()),
         Route::new(
@@ -69,6 +80,7 @@ pub fn of_sessions() -> Vec<Route> {
             "moveSession",
             "Move a session to another node",
         )
+        .needs(Right::Manage)
         .takes::<sessions::MoveBody>(true)
         .gives::<Session<'_>>(200, "It has arrived.")
         .errors(
@@ -85,6 +97,8 @@ pub fn of_sessions() -> Vec<Route> {
             "getMetadata",
             "Read the client's document",
         )
+        .needs(Right::Read)
+        .gives_headers(&[ETAG, STALE])
         .gives::<Value>(200, "The document, with its `ETag`.")
         .headers(&[IF_MATCH, IF_NONE_MATCH])
         .gives_not_modified()
@@ -95,6 +109,8 @@ pub fn of_sessions() -> Vec<Route> {
             "setMetadata",
             "Replace the client's document",
         )
+        .needs(Right::Manage)
+        .gives_headers(&[REPLAYED, ETAG])
         .takes::<Value>(true)
         .headers(&[KEY, IF_MATCH, IF_NONE_MATCH])
         .gives::<Value>(200, "The document, with its new `ETag`.")
@@ -112,15 +128,21 @@ pub fn of_sessions() -> Vec<Route> {
             "getState",
             "Read the handler's state",
         )
+        .needs(Right::Read)
+        .gives_headers(&[STALE])
         .query::<sessions::StateQuery>()
         .gives_bytes(200, "The state.", "*/*")
         .errors(&[FINDING, AT].concat()),
-        streaming(Route::new(
-            "GET /sessions/{session}/events",
-            events::of_session,
-            "followSession",
-            "Follow a session's events",
-        )),
+        streaming(
+            Route::new(
+                "GET /sessions/{session}/events",
+                events::of_session,
+                "followSession",
+                "Follow a session's events",
+            )
+            .needs(Right::Read)
+            .gives_headers(&[STALE]),
+        ),
     ]
 }
 
@@ -140,6 +162,8 @@ pub fn of_files() -> Vec<Route> {
             "listFiles",
             "List a workspace's files, by path",
         )
+        .needs(Right::Read)
+        .gives_headers(&[STALE])
         .query::<files::ListQuery>()
         .gives::<files::FilePage>(200, "A page.")
         .errors(&[of_path, AT].concat()),
@@ -149,6 +173,7 @@ pub fn of_files() -> Vec<Route> {
             "uploadFiles",
             "Upload each file of a form",
         )
+        .needs(Right::Files)
         .takes_form()
         .headers(conditions)
         .query::<files::UploadQuery>()
@@ -160,6 +185,8 @@ pub fn of_files() -> Vec<Route> {
             "uploadFile",
             "Upload a file, whole or not at all",
         )
+        .needs(Right::Files)
+        .gives_headers(&[ETAG])
         .takes_bytes()
         .headers(conditions)
         .query::<files::UploadQuery>()
@@ -172,6 +199,8 @@ pub fn of_files() -> Vec<Route> {
             "downloadFile",
             "Download a file",
         )
+        .needs(Right::Read)
+        .gives_headers(&[ETAG, STALE])
         .query::<files::DownloadQuery>()
         .headers(&[
             ("Range", "One range of bytes."),
@@ -179,6 +208,12 @@ pub fn of_files() -> Vec<Route> {
             ("If-Modified-Since", "The file's `Last-Modified`."),
         ])
         .headers(conditions)
+        .gives_headers(&[
+            ("Last-Modified", "When the file was written."),
+            ("Content-Disposition", "`attachment`, with the file's name."),
+            ("Accept-Ranges", "`bytes`."),
+            ("Content-Range", "With 206, the range and the file's size."),
+        ])
         .gives_not_modified()
         .gives_bytes(200, "The file.", render::OCTET_STREAM)
         .gives_bytes(206, "The range.", render::OCTET_STREAM)
@@ -189,6 +224,7 @@ pub fn of_files() -> Vec<Route> {
             "deleteFile",
             "Delete a file",
         )
+        .needs(Right::Files)
         .gives_nothing("It is gone.")
         .headers(conditions)
         .errors(changing),
@@ -203,6 +239,8 @@ pub fn of_checkpoints() -> Vec<Route> {
             "listChanges",
             "List the files that a message changed in a durable workspace",
         )
+        .needs(Right::Read)
+        .gives_headers(&[STALE])
         .query::<checkpoints::ChangesQuery>()
         .gives::<checkpoints::ChangePage>(200, "A page.")
         .errors(&[FINDING, AT].concat()),
@@ -212,6 +250,8 @@ pub fn of_checkpoints() -> Vec<Route> {
             "forkSession",
             "Create a session from a checkpoint of another",
         )
+        .needs(Right::Manage)
+        .gives_headers(&[LOCATION, REPLAYED])
         .takes::<checkpoints::ForkBody>(false)
         .headers(&[KEY])
         .gives::<Session<'_>>(201, "The fork.")
@@ -222,6 +262,8 @@ pub fn of_checkpoints() -> Vec<Route> {
             "rewindSession",
             "Give a session the files and the state that it had after a message",
         )
+        .needs(Right::Manage)
+        .gives_headers(&[REPLAYED])
         .takes::<checkpoints::RewindBody>(true)
         .headers(&[KEY])
         .gives::<Session<'_>>(200, "The session.")

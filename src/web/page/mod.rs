@@ -32,6 +32,7 @@ const FILES: &[(&str, &str, &str)] = &[
     asset!("picture.js", SCRIPT),
     asset!("session.js", SCRIPT),
     asset!("timeline.js", SCRIPT),
+    asset!("token.js", SCRIPT),
     asset!("turns.js", SCRIPT),
 ];
 

@@ -6,6 +6,7 @@ import { action, ago, badge, card, clip, facts, h, show, table } from "./dom.js"
 import { filesCard } from "./files.js";
 import { bodyOf, outcomeOf, outputCard, reasonFor, sendForm } from "./messages.js";
 import { timelineCard } from "./timeline.js";
+import { tokenForm } from "./token.js";
 
 /** @typedef {import("./api.js").Session} Session */
 /** @typedef {import("./api.js").Message} Message */
@@ -81,7 +82,7 @@ export function sessionView(key, isJob, leaving) {
     h("div", { class: "stack" }),
   ];
   const [output, files, move] = [outputCard(path, leaving), filesCard(path), moveForm(path)];
-  const [timeline, agenda] = [timelineCard(path), agendaCards(path)];
+  const [timeline, agenda, token] = [timelineCard(path), agendaCards(path), tokenForm()];
   /** The newest seq of the page of history, and the message whose output is shown. 0 keeps up. */
   let [newest, chosen] = [0, 0];
   const list = async (/** @type {string} */ query) =>
@@ -122,6 +123,7 @@ export function sessionView(key, isJob, leaving) {
     show(top, ...heading(session));
     show(about, details(session));
     move.offer(nodes.filter((node) => node.status === "up" && node.name !== session.owner));
+    token.offer(session.id);
     const [running, waiting] = await Promise.all([
       list("status=processing"),
       list(`status=pending&limit=${PAGE_SIZE}`),
@@ -182,7 +184,7 @@ export function sessionView(key, isJob, leaving) {
     "div",
     { class: "stack" },
     output.element,
-    card("Details", h("div", { class: "stack" }, about, move.element)),
+    card("Details", h("div", { class: "stack" }, about, move.element, token.element)),
     files.element,
   );
   return { element: h("div", { class: "stack" }, top, h("div", { class: "columns" }, left, right)), refresh };

@@ -12,7 +12,7 @@ use hyper_util::rt::TokioExecutor;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::{DEADLINE, Value, json, text, until};
+use super::{DEADLINE, Value, json, text, until, until_true};
 
 #[derive(Clone)]
 pub struct Api {
@@ -221,6 +221,21 @@ impl Api {
             Some(answer.json()).filter(|object| object[field] == value)
         })
         .await
+    }
+
+    /// Waits until `count` nodes have their parts in the directory, and their followers.
+    pub async fn formed(&self, count: usize, copies: usize) {
+        until_true("the cluster has formed", async || {
+            let nodes = self.read("/cluster/nodes").await["nodes"].take();
+            let nodes = nodes.as_array().unwrap();
+            let roles = Vec::from_iter(nodes.iter().filter_map(|node| node["directory"].as_str()));
+            let voters = roles.iter().filter(|role| **role != "learner").count();
+            let has_followers =
+                |node: &Value| node["followers"].as_array().unwrap().len() + 1 == copies.min(count);
+            (roles.len(), voters) == (count, (count.min(5) - 1) / 2 * 2 + 1)
+                && nodes.iter().all(has_followers)
+        })
+        .await;
     }
 
     /// The items of every page of a list.

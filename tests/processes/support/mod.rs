@@ -9,6 +9,7 @@ mod node;
 mod relay;
 mod routes;
 mod small_disk;
+mod tenants;
 mod tls;
 
 use std::net::Ipv4Addr;
@@ -28,6 +29,7 @@ pub use self::node::{Node, cluster, converged, onelane};
 pub use self::relay::{Line, Mode, Relay};
 pub use self::routes::{FORM, Routes, form};
 pub use self::small_disk::SmallDisk;
+pub use self::tenants::{FULL, bearing, guarded, guarded_pair, operator, token};
 pub use self::tls::certified;
 
 /// Long enough for a loaded machine; only a failing test waits it out.

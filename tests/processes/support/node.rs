@@ -9,7 +9,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use tempfile::TempDir;
 
-use super::{Api, Value, column, fresh_ip, json, until, until_true};
+use super::{Api, column, fresh_ip, json, until, until_true};
 
 const HTTP_PORT: u16 = 17400;
 const PEER_PORT: u16 = 17401;
@@ -218,21 +218,6 @@ impl Node {
     pub fn go(&self, session: &str) {
         std::fs::create_dir_all(self.workspace(session)).unwrap();
         std::fs::write(self.workspace(session).join("go"), "").unwrap();
-    }
-
-    /// Waits until `count` nodes have their parts in the directory, and their followers.
-    pub async fn formed(&self, count: usize, copies: usize) {
-        until_true("the cluster has formed", async || {
-            let nodes = self.read("/cluster/nodes").await["nodes"].take();
-            let nodes = nodes.as_array().unwrap();
-            let roles = Vec::from_iter(nodes.iter().filter_map(|node| node["directory"].as_str()));
-            let voters = roles.iter().filter(|role| **role != "learner").count();
-            let has_followers =
-                |node: &Value| node["followers"].as_array().unwrap().len() + 1 == copies.min(count);
-            (roles.len(), voters) == (count, (count.min(5) - 1) / 2 * 2 + 1)
-                && nodes.iter().all(has_followers)
-        })
-        .await;
     }
 
     /// Runs a client command against this node.
