@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::conditions::{self, Refusal};
 use super::form::{Form, MAX_OVERHEAD};
+use super::sessions::look_up;
 use super::state::{Api, State};
 use super::target::Target;
 use crate::error::{Code, Error, Result};
@@ -132,11 +133,15 @@ impl Destination {
         if let Some(conditions) = &self.conditions
             && let Err(refusal) = conditions.check_write(path, None)
         {
-            let found = api.router.identify(&self.session).await;
-            self.session = Address::Id(found.map_err(|error| match error.code {
-                Code::NotFound => refusal,
-                _ => error,
-            })?);
+            let found = look_up(api, &self.session).await;
+            let head = found
+                .map_err(|error| match error.code {
+                    Code::NotFound => refusal,
+                    _ => error,
+                })?
+                .head;
+            self.caller.check_handler(Some(&head.handler))?;
+            self.session = Address::Id(head.id);
             return Ok(());
         }
         let wish = Wish::named(
@@ -157,6 +162,7 @@ impl Destination {
         size: Option<u64>,
         data: ByteStream,
     ) -> Result<Uploaded> {
+        self.caller.check_valid()?;
         let data = Payload::replayable(data);
         self.find(api, &path).await?;
         let operation = match self.conditions.clone() {

@@ -105,11 +105,12 @@ fn content_of(content: &Content, generator: &mut SchemaGenerator) -> Option<Valu
         Content::Raw(media_type @ ("text/plain" | "text/html")) => {
             json!({*media_type: {"schema": {"type": "string"}}})
         }
-        // Generators know bytes by this type alone.
+        // Generators know bytes by one type alone. An event stream's schema would be each event's.
+        Content::Raw(media_type @ "text/event-stream") => {
+            json!({OCTET_STREAM: {"schema": binary}, *media_type: {}})
+        }
         Content::Raw(media_type) => {
-            let mut content = json!({*media_type: {}});
-            content[OCTET_STREAM] = json!({"schema": binary});
-            content
+            json!({OCTET_STREAM: {"schema": binary}, *media_type: {"schema": binary}})
         }
         Content::Form => {
             json!({"multipart/form-data": {"schema": {"type": "object", "properties": {"file": binary}, "required": ["file"]}}})

@@ -10,7 +10,7 @@ use axum::routing::{MethodFilter, MethodRouter, on};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 
 use super::Api;
-use super::scoping::{self, Rule};
+use super::scoping::{self, Demand, Rule};
 use crate::error::Code;
 use crate::web::scope::Right;
 
@@ -45,6 +45,7 @@ pub struct Route {
     pub summary: &'static str,
     /// Without one, no scoped token may use it.
     pub rule: Option<Rule>,
+    creates: bool,
     pub query: Option<Describe>,
     pub headers: Vec<Header>,
     /// With whether it is required.
@@ -75,6 +76,7 @@ impl Route {
             id,
             summary,
             rule: None,
+            creates: false,
             query: None,
             headers: Vec::new(),
             body: (Content::None, false),
@@ -94,6 +96,14 @@ impl Route {
     /// Lets scoped tokens with this right use it.
     pub fn needs(self, right: Right) -> Self {
         self.rule(Rule::Needs(right))
+    }
+
+    /// It creates the session in its path, if there is none of that name.
+    pub fn creates(self) -> Self {
+        Self {
+            creates: true,
+            ..self
+        }
     }
 
     pub fn gives_headers(mut self, headers: &[Header]) -> Self {
@@ -192,10 +202,13 @@ pub fn scoped_router(routes: &[Route], api: &Arc<Api>) -> axum::Router<Arc<Api>>
         let (Some(Rule::Needs(right)), api) = (route.rule, api.clone()) else {
             return router;
         };
-        let has_target = route.path.contains('{');
-        let admit = from_fn(move |request, next| {
-            scoping::admit(api.clone(), right, has_target, request, next)
-        });
+        let demand = Demand {
+            right,
+            has_target: route.path.contains('{'),
+            creates: route.creates,
+        };
+        let admit =
+            from_fn(move |request, next| scoping::admit(api.clone(), demand, request, next));
         router.route(route.path, route.handler.clone().route_layer(admit))
     })
 }

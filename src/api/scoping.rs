@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use axum::body::Body;
 use axum::extract::{FromRequestParts, Request};
+use axum::http::header::{CACHE_CONTROL, HeaderValue};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use futures_util::StreamExt;
@@ -18,8 +19,8 @@ use super::target::{Pinned, Target};
 use crate::error::{Code, Error, Result};
 use crate::protocol::directory::Label;
 use crate::routing::Address;
-use crate::web::scope::{Caller, Right, Scope, out_of_scope};
-use crate::web::{render, token};
+use crate::web::render;
+use crate::web::scope::{Caller, Right, Scope, ended, out_of_scope};
 
 /// Which scoped tokens may use a route.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -47,28 +48,44 @@ pub async fn refuse() -> Error {
     Error::new(Code::OutOfScope, detail)
 }
 
-/// `has_target` is whether the route's path names a session or a job.
+/// What a route asks of a token.
+#[derive(Clone, Copy)]
+pub struct Demand {
+    pub right: Right,
+    /// Whether its path names a session or a job.
+    pub has_target: bool,
+    /// Whether it creates that session, if there is none of the name.
+    pub creates: bool,
+}
+
 pub async fn admit(
     api: Arc<Api>,
-    right: Right,
-    has_target: bool,
+    demand: Demand,
     request: Request,
     next: Next,
 ) -> Result<Response> {
+    let right = demand.right;
     let (mut parts, body) = request.into_parts();
     let caller = Caller::from_request_parts(&mut parts, &()).await?;
     let grant = caller.0.clone().ok_or_else(out_of_scope)?;
     let scope = &grant.scope;
     scope.check_right(right)?;
-    if has_target {
+    if demand.has_target {
         let target = Target::from_request_parts(&mut parts, &()).await;
         let target = target.map_err(|error| match error.code {
             Code::NotFound => out_of_scope(),
             _ => error,
         })?;
-        let session = within(&api, scope, target.session).await?;
+        let mut session = within(&api, scope, target.session).await?;
         if right != Right::Read && scope.handlers.is_some() {
-            check_handler(&api, scope, &session).await?;
+            match look_up(&api, &session).await {
+                Ok(view) => {
+                    caller.check_handler(Some(&view.head.handler))?;
+                    session = Address::Id(view.head.id);
+                }
+                Err(error) if error.code == Code::NotFound && demand.creates => {}
+                Err(error) => return Err(error),
+            }
         }
         parts.extensions.insert(Pinned(session));
     }
@@ -76,7 +93,11 @@ pub async fn admit(
     if right != Right::Read {
         return Ok(answer.await);
     }
-    let response = caller.while_valid(answer).await.ok_or_else(token::ended)?;
+    let mut response = caller.while_valid(answer).await.ok_or_else(ended)?;
+    // A shared cache would take the answer to a link for a public one.
+    response
+        .headers_mut()
+        .append(CACHE_CONTROL, HeaderValue::from_static("private"));
     if !render::is_event_stream(response.headers()) {
         return Ok(response);
     }
@@ -129,13 +150,4 @@ async fn is_covered_by_name(api: &Api, scope: &Scope, id: &SessionId) -> Result<
         },
     };
     Ok(name.is_some_and(|name| scope.covers(&name)))
-}
-
-async fn check_handler(api: &Api, scope: &Scope, session: &Address) -> Result<()> {
-    match look_up(api, session).await {
-        Ok(view) => scope.check_handler(Some(&view.head.handler)),
-        // If the request creates it, that is checked.
-        Err(error) if error.code == Code::NotFound => Ok(()),
-        Err(error) => Err(error),
-    }
 }

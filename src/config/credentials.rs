@@ -19,6 +19,8 @@ pub struct Tokens {
     pub read: Option<Secret>,
     /// What scoped tokens are made with: the full token, or for a relay its cluster's.
     pub issuer: Option<Secret>,
+    /// Whether requests are only passed on, so that a scoped token can be left for a node to check.
+    pub is_relays: bool,
 }
 
 /// Refuses to let every web page use a port that needs no token.
@@ -50,6 +52,7 @@ impl Credentials {
         check_origins(&origins, &full)?;
         let tokens = Tokens {
             issuer: full.clone(),
+            is_relays: false,
             full,
             read: secret(
                 &settings.read_token,

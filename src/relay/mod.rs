@@ -135,6 +135,7 @@ impl Relay {
                         full: config.token,
                         read: None,
                         issuer: config.upstream_token,
+                        is_relays: true,
                     },
                     origins: config.origins,
                     ..Credentials::default()

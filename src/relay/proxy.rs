@@ -28,7 +28,6 @@ use crate::unstoppable::unstoppable;
 use crate::web::render::{self, Time};
 use crate::web::{self, body, extract};
 
-const NEVER_KEPT: &str = "only messages, jobs and metadata writes are kept";
 const LANE_POLL: Duration = Duration::from_millis(50);
 
 /// These are about one connection, or about the relay rather than the cluster.
@@ -98,11 +97,6 @@ impl Shared {
         if head.method.is_safe() {
             return self.read(&head, deadline).await;
         }
-        // What is kept is sent with the relay's own token, which has no scope.
-        if is_scoped {
-            let reason = "it has a scoped token".to_owned();
-            return self.pass_write(head, payload, Some(reason), deadline).await;
-        }
         let Some(class) = classify::class(&head.method, &head.uri) else {
             return self.write_online(head, payload, None, deadline).await;
         };
@@ -117,13 +111,18 @@ impl Shared {
             Payload::Flowing(_) => None,
         };
         let payload = whole.clone().map_or(payload, Payload::Whole);
-        match classify::objection(
-            class,
-            &head.uri,
-            &head.headers,
-            whole.as_deref(),
-            &self.fields,
-        ) {
+        let objection = match is_scoped {
+            // What is kept is sent with the relay's own token, which has no scope.
+            true => Some("it has a scoped token".to_owned()),
+            false => classify::objection(
+                class,
+                &head.uri,
+                &head.headers,
+                whole.as_deref(),
+                &self.fields,
+            ),
+        };
+        match objection {
             Some(reason) => {
                 self.write_online(head, payload, Some(reason), deadline)
                     .await
@@ -219,8 +218,12 @@ impl Shared {
         objection: Option<String>,
         deadline: Instant,
     ) -> Answer {
-        let reason = objection.as_deref().unwrap_or(NEVER_KEPT);
-        if let Some(lane) = classify::session_lane(&head.uri) {
+        let reason = objection
+            .as_deref()
+            .unwrap_or("only messages, jobs and metadata writes are kept");
+        // It must not learn what the outbox holds, and has nothing there itself.
+        let is_scoped = web::has_scoped_token(&head.headers);
+        if let Some(lane) = classify::session_lane(&head.uri).filter(|_| !is_scoped) {
             while self.is_behind(&lane, u64::MAX, deadline).await {
                 if Instant::now() >= deadline || !*self.upstreams.reachable.borrow() {
                     return Err(not_queueable(
@@ -232,18 +235,6 @@ impl Shared {
                 sleep(LANE_POLL).await;
             }
         }
-        self.pass_write(head, payload, objection, deadline).await
-    }
-
-    /// The same, whatever is in the outbox.
-    async fn pass_write(
-        &self,
-        head: Parts,
-        payload: Payload,
-        objection: Option<String>,
-        deadline: Instant,
-    ) -> Answer {
-        let reason = objection.as_deref().unwrap_or(NEVER_KEPT);
         let answer = match payload {
             Payload::Whole(body) => self.upstreams.pass(&head, &body, deadline).await,
             // It can be sent only once, so an upstream is found first.
@@ -269,7 +260,7 @@ impl Shared {
         // A node's own problem says more than the relay could, unless there is a reason to add.
         if !answer.status().is_server_error()
             || answer.status() == StatusCode::INSUFFICIENT_STORAGE
-            || (is_problem && objection.is_none())
+            || (is_problem && (objection.is_none() || is_scoped))
         {
             return Ok(("passed", answer));
         }

@@ -16,13 +16,13 @@ use onelane_actors::units::Clock;
 use tokio::time::Instant;
 
 use super::placement::{Placement, Placer};
-use super::{Router, StaleReads};
+use super::{Address, Router, StaleReads};
 use crate::directory::Directory;
 use crate::error::{Absence, Accepted, Code, Error, Result};
 use crate::level::Level;
 use crate::membership::Peers;
 use crate::protocol::directory::{Binding, Command, Label, Outcome};
-use crate::protocol::{DEFAULT_HANDLER, NewSession, Operation, Origin, Response};
+use crate::protocol::{DEFAULT_HANDLER, NewSession, Operation, Origin, Response, SessionView};
 use crate::unstoppable::unstoppable;
 use crate::web::scope::Caller;
 
@@ -67,11 +67,6 @@ impl Wish {
         }
     }
 
-    fn check_handler(&self, handler: Option<&str>) -> Result<()> {
-        let scope = self.caller.scope();
-        scope.map_or(Ok(()), |scope| scope.check_handler(handler))
-    }
-
     fn operation(&self, binding: &Binding) -> Operation {
         let mut new = Box::new(self.new.clone());
         new.handler = binding.handler.clone().or(new.handler);
@@ -110,6 +105,7 @@ impl Creator {
         if let Some(scope) = wish.caller.scope() {
             scope.check_new(wish.new.name.as_deref())?;
         }
+        wish.caller.check_valid()?;
         wish.key = wish.key.map(|key| wish.caller.own(key));
         let creator = self.clone();
         let (response, is_replay) = unstoppable(async move { creator.fulfil(wish).await }).await?;
@@ -131,9 +127,8 @@ impl Creator {
         for _ in 0..=REBINDS {
             let began = Instant::now();
             let (binding, is_replay) = self.bind(&mut wish, dead.as_ref(), was_refused).await?;
-            // Another request may have bound the name since the caller's scope was checked.
-            if binding.handler.is_some() {
-                wish.check_handler(binding.handler.as_deref())?;
+            if let Err(refusal) = wish.caller.check_handler(binding.handler.as_deref()) {
+                Box::pin(self.check_bound(&wish.caller, &binding.id, refusal)).await?;
             }
             let mut error = match self
                 .router
@@ -172,6 +167,23 @@ impl Creator {
             Accepted::No,
             "takes no new sessions",
         ))
+    }
+
+    /// Gives `refusal` of what a binding says, unless its session shows that to be wrong or past.
+    async fn check_bound(&self, caller: &Caller, id: &SessionId, refusal: Error) -> Result<()> {
+        let address = Address::Id(id.clone());
+        match self
+            .router
+            .read::<Box<SessionView>>(&address, Operation::Get)
+            .await
+        {
+            Ok(found) => caller.check_handler(Some(&found.value.head.handler)),
+            Err(error) => match error.absence {
+                Some(Absence::Deleted) => Ok(()),
+                Some(Absence::Unknown) => Err(refusal),
+                None => Err(error),
+            },
+        }
     }
 
     /// The grouped form of `id`, if its session will fail over, and the group is at home.
@@ -250,9 +262,11 @@ impl Creator {
             None => {
                 let home = Box::pin(self.placer.choose_node(&wish.placement, &mut wish.new)).await;
                 match &home {
-                    Ok(_) => wish.check_handler(wish.new.handler.as_deref())?,
+                    Ok(_) => wish.caller.check_handler(wish.new.handler.as_deref())?,
                     // Its text names every handler.
-                    Err(error) if error.code == Code::UnknownHandler => wish.check_handler(None)?,
+                    Err(error) if error.code == Code::UnknownHandler => {
+                        wish.caller.check_handler(None)?
+                    }
                     Err(_) => {}
                 }
                 let home = home?;

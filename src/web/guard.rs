@@ -55,7 +55,7 @@ impl Guard {
         let (path, headers) = (request.uri().path(), request.headers());
         let (given, needs_none) = (bearer(headers), is_read && is_open(path));
         if let Some(given) = given.filter(|given| token::is_scoped(given))
-            && !(needs_none || self.keys.is_empty())
+            && !(needs_none || self.tokens.is_relays && self.keys.is_empty())
         {
             return self.keys.open(&extract::text(given), clock.now()).map(Some);
         }

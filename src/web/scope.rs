@@ -60,6 +60,11 @@ pub fn out_of_scope() -> Error {
     )
 }
 
+pub fn ended() -> Error {
+    let detail = "The token has expired, or has been revoked. Ask for a new one.";
+    Error::new(Code::Unauthorized, detail)
+}
+
 impl Scope {
     pub fn covers(&self, name_or_id: &str) -> bool {
         is_among(&self.sessions, name_or_id)
@@ -87,20 +92,6 @@ impl Scope {
                 Code::OutOfScope,
                 "Only a token for the sessions \"*\" can create a job, or a session with no name.",
             )),
-            _ => Ok(()),
-        }
-    }
-
-    /// `None` is a handler that is not known.
-    pub fn check_handler(&self, handler: Option<&str>) -> Result<()> {
-        match &self.handlers {
-            Some(allowed) if !allowed.iter().any(|name| Some(&**name) == handler) => {
-                let detail = format!(
-                    "This token can create and change only sessions of the handlers {allowed:?}. \
-                     For a new one, name one of those."
-                );
-                Err(Error::new(Code::OutOfScope, detail))
-            }
             _ => Ok(()),
         }
     }
@@ -150,6 +141,30 @@ impl Caller {
         RequestKey {
             key: Digest::of([&b"scoped"[..], &key.key.0].into_iter().chain(sessions)),
             ..key
+        }
+    }
+
+    /// Refuses a token that has ended since the request began.
+    pub fn check_valid(&self) -> Result<()> {
+        match &self.0 {
+            Some(grant) if grant.revoked.is_cancelled() || grant.expiry <= Instant::now() => {
+                Err(ended())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// `None` is a handler that is not known.
+    pub fn check_handler(&self, handler: Option<&str>) -> Result<()> {
+        match self.scope().and_then(|scope| scope.handlers.as_ref()) {
+            Some(allowed) if !allowed.iter().any(|name| Some(&**name) == handler) => {
+                let detail = format!(
+                    "This token can create and change only sessions of the handlers {allowed:?}. \
+                     For a new one, name one of those."
+                );
+                Err(Error::new(Code::OutOfScope, detail))
+            }
+            _ => Ok(()),
         }
     }
 

@@ -13,12 +13,14 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::scope::{Grant, Scope};
+use super::scope::{Grant, Scope, ended};
 use crate::config::Secret;
 use crate::error::{Code, Error, Result};
 
 /// Where tokens are made. A request for it has the `Keys` as an extension.
 pub const PATH: &str = "/tokens";
+/// Tells one from a full token, even if that is some other program's PASETO.
+const PREFIX: &str = "onelane.";
 /// Proxies commonly allow 8 KiB for a header, or for a request's line.
 const MAX_LENGTH: usize = 7000;
 
@@ -40,12 +42,8 @@ pub struct Keys(Vec<Arc<Key>>);
 
 /// Whether `text` has the form of a scoped token.
 pub fn is_scoped(text: &[u8]) -> bool {
-    text.starts_with(LocalToken::HEADER.as_bytes())
-}
-
-pub fn ended() -> Error {
-    let detail = "The token has expired, or has been revoked. Ask for a new one.";
-    Error::new(Code::Unauthorized, detail)
+    let rest = text.strip_prefix(PREFIX.as_bytes());
+    rest.is_some_and(|rest| rest.starts_with(LocalToken::HEADER.as_bytes()))
 }
 
 impl Keys {
@@ -88,6 +86,7 @@ impl Keys {
                 format!("No token could be made: {error:?}."),
             )
         })?;
+        let token = format!("{PREFIX}{token}");
         if token.len() > MAX_LENGTH {
             return Err(Error::bad_request(format!(
                 "The token would be over {MAX_LENGTH} bytes long. Name fewer sessions, with patterns such as \"user:42:*\"."
@@ -98,7 +97,7 @@ impl Keys {
 
     pub fn open(&self, token: &str, now: Timestamp) -> Result<Grant> {
         let untrusted = (token.len() <= MAX_LENGTH)
-            .then(|| UntrustedToken::try_from(token).ok())
+            .then(|| UntrustedToken::try_from(token.strip_prefix(PREFIX)?).ok())
             .flatten();
         let opened = self.0.iter().find_map(|key| {
             let trusted = LocalToken::decrypt(&key.secret, untrusted.as_ref()?, None, None).ok()?;
@@ -106,8 +105,8 @@ impl Keys {
             Some((claims, key.revoked.clone()))
         });
         let (Claims { scope, expires_at }, revoked) = opened.ok_or_else(|| {
-            let detail = "The token is not whole, or was not made with the present ONELANE_TOKEN. \
-                          Ask for a new one.";
+            let detail = "The token is not whole, or was not made with the ONELANE_TOKEN that is in use \
+                          here. Ask for a new one.";
             Error::new(Code::Unauthorized, detail)
         })?;
         if expires_at <= now {

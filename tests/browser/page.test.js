@@ -327,7 +327,8 @@ test("a token is made for the session that is shown", async () => {
   await page.getByRole("button", { name: "Make a token" }).click();
   await page.getByLabel("The new token").waitFor();
   const token = await page.getByLabel("The new token").inputValue();
-  const statusOf = async (name) => (await fetch(`${url("oslo")}/sessions/${name}?access_token=${token}`)).status;
+  const statusOf = async (name) =>
+    (await fetch(`${url("oslo")}/sessions/${name}?access_token=${token}`)).status;
   assert.deepEqual([await statusOf("planner"), await statusOf("talk")], [200, 403]);
 });
 

@@ -1,6 +1,7 @@
 //! How a scoped token is made, how a browser presents it, and how it ends.
 
 use rustix::process::Signal;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::support::*;
 
@@ -41,6 +42,12 @@ async fn only_a_sound_request_with_the_full_token_makes_one() {
         .await
         .refuses(409, "conflict", "ONELANE_TOKEN");
 
+    let scoped = token(&node, json!({"sessions": ["a"], "can": ["read"]})).await;
+    bearing(&open, &scoped)
+        .get("/sessions")
+        .await
+        .problem(401, "unauthorized");
+
     let file = node.scratch.path().join("token");
     let file = format!("--token-file={}", file.display());
     let (made, token) = node
@@ -76,10 +83,12 @@ async fn a_stream_and_a_wait_end_when_their_token_expires() {
 async fn rotating_the_full_token_revokes_tokens_and_ends_their_streams() {
     let node = guarded("a", &[]).started().await;
     operator(&node).run("/sessions/s", "one").await;
-    let user = bearing(
+    let scoped = token(
         &node,
-        &token(&node, json!({"sessions": ["s"], "can": ["read", "send"]})).await,
-    );
+        json!({"sessions": ["s", "later"], "can": ["read", "send"]}),
+    )
+    .await;
+    let user = bearing(&node, &scoped);
     let mut events = user.events("/sessions/s/events").await;
     events.next_of("completed").await;
     let rotate = |lines: &str| {
@@ -93,8 +102,21 @@ async fn rotating_the_full_token_revokes_tokens_and_ends_their_streams() {
     .await;
     user.run("/sessions/s", "two").await;
     assert_eq!(events.next_of("completed").await["seq"], 2);
+    let mut held = node.connect().await;
+    let head = format!(
+        "POST /sessions/later/messages HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer {scoped}\r\n\
+         Expect: 100-continue\r\nContent-Length: 1\r\n\r\n"
+    );
+    held.write_all(head.as_bytes()).await.unwrap();
+    held.read_exact(&mut [0; "HTTP/1.1 100 Continue\r\n\r\n".len()])
+        .await
+        .unwrap();
     rotate("new");
     assert_eq!(events.rest().await, json!([]));
+    held.write_all(b"x").await.unwrap();
+    let mut status = [0; 12];
+    held.read_exact(&mut status).await.unwrap();
+    assert_eq!(&status, b"HTTP/1.1 401");
     user.get("/sessions/s").await.problem(401, "unauthorized");
 }
 

@@ -1,5 +1,7 @@
 //! What a scoped token can and cannot reach.
 
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
 use crate::support::*;
 
 const ALL: [&str; 4] = ["read", "send", "files", "manage"];
@@ -212,6 +214,56 @@ async fn what_a_token_creates_is_within_its_names_and_handlers() {
 }
 
 #[tokio::test]
+async fn no_history_of_a_name_lets_a_token_use_another_handler() {
+    let config = "[handlers.secret]\nexec = 'cat'\n[handlers.chat]\nexec = 'cat'\n";
+    let a = guarded("a", &[]).with_config(config).started().await;
+    let b = guarded("b", &[])
+        .with_config(config)
+        .seeded(&a)
+        .started()
+        .await;
+    let full = operator(&a);
+    full.formed(2, 2).await;
+    let scope = json!({"sessions": ["u:*"], "can": ALL, "handlers": ["chat"]});
+    let token = token(&b, scope).await;
+    let user = bearing(&a, &token);
+
+    // This binds the name, and settles on no handler.
+    let elsewhere = r#"{"name": "u:bound", "placement": "b"}"#;
+    full.post("/sessions", elsewhere)
+        .await
+        .problem(400, "unknown_handler");
+    user.post("/sessions/u:bound/messages?handler=secret", "")
+        .await
+        .problem(403, "out_of_scope");
+
+    let earlier = full
+        .session_with(json!({"name": "u:freed", "handler": "secret"}))
+        .await;
+    full.delete(&earlier).await.expect(204);
+    user.post("/sessions/u:freed/messages?handler=chat", "")
+        .await
+        .expect(202);
+
+    let mut held = a.connect().await;
+    let head = format!(
+        "PUT /sessions/u:freed/metadata HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer {token}\r\n\
+         Expect: 100-continue\r\nConnection: close\r\nContent-Length: 2\r\n\r\n"
+    );
+    held.write_all(head.as_bytes()).await.unwrap();
+    held.read_exact(&mut [0; "HTTP/1.1 100 Continue\r\n\r\n".len()])
+        .await
+        .unwrap();
+    full.delete("/sessions/u:freed").await.expect(204);
+    full.session_with(json!({"name": "u:freed", "handler": "secret"}))
+        .await;
+    held.write_all(b"[]").await.unwrap();
+    let mut answer = String::new();
+    held.read_to_string(&mut answer).await.unwrap();
+    assert!(answer.starts_with("HTTP/1.1 404"), "{answer}");
+}
+
+#[tokio::test]
 async fn a_key_of_one_scope_is_unknown_to_another() {
     let node = guarded("a", &[]).started().await;
     let create = async |api: Api, name: &str| {
@@ -302,9 +354,13 @@ async fn a_relay_neither_widens_a_token_nor_keeps_its_writes() {
     for variable in ["ONELANE_TOKEN", "ONELANE_UPSTREAM_TOKEN", "NEITHER"] {
         let mut relay = Relay::new(&[&node.url]);
         relay.env.push((variable.to_owned(), FULL.to_owned()));
+        relay.args.push("--drop-field=password".to_owned());
         let relay = relay.started().await;
         let user = bearing(&relay, &token);
-        assert_eq!(user.run("/sessions/mine", "hello").await["result"], "hello");
+        assert_eq!(
+            user.run("/sessions/mine", r#"{"password": "p"}"#).await["result"],
+            "{}"
+        );
         assert_eq!(
             column(&user.all("/sessions").await, "name"),
             json!(["mine"])

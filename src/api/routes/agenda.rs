@@ -24,6 +24,7 @@ pub fn all() -> Vec<Route> {
             "Set a timer, or replace it",
         )
         .needs(Right::Manage)
+        .creates()
         .gives_headers(&[REPLAYED])
         .query::<timers::SetQuery>()
         .takes::<timers::TimerBody>(true)

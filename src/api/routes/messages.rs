@@ -66,6 +66,7 @@ pub fn of_messages() -> Vec<Route> {
                 "Add a message, of any media type, to a session",
             )
             .needs(Right::Send)
+            .creates()
             .gives_headers(&[LOCATION, REPLAYED]),
         ),
         Route::new(

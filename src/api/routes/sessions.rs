@@ -174,6 +174,7 @@ pub fn of_files() -> Vec<Route> {
             "Upload each file of a form",
         )
         .needs(Right::Files)
+        .creates()
         .takes_form()
         .headers(conditions)
         .query::<files::UploadQuery>()
@@ -186,6 +187,7 @@ pub fn of_files() -> Vec<Route> {
             "Upload a file, whole or not at all",
         )
         .needs(Right::Files)
+        .creates()
         .gives_headers(&[ETAG])
         .takes_bytes()
         .headers(conditions)

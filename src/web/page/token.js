@@ -24,7 +24,13 @@ export function tokenForm() {
     made.select();
     return "It holds for this session, for an hour.";
   });
-  const element = h("form", { class: "row", onsubmit, hidden: true }, rights, h("button", {}, "Make a token"), made);
+  const element = h(
+    "form",
+    { class: "row", onsubmit, hidden: true },
+    rights,
+    h("button", {}, "Make a token"),
+    made,
+  );
   const offer = (/** @type {string} */ session) => void ([id, element.hidden] = [session, !hasToken()]);
   return { element, offer };
 }
