@@ -1,0 +1,91 @@
+// Submitting jobs, and submitting them again if the cluster loses them.
+
+import type { Body } from "../bodies.js";
+import { instant, route, span } from "../encoding.js";
+import { JobLostError } from "../errors.js";
+import type { Piece } from "../events.js";
+import type { Listing } from "../listing.js";
+import type { Duration, Job, Status } from "../objects.js";
+import type { CallOptions, ListOptions, SendOptions, WaitOptions } from "../options.js";
+import { NotFoundError, ProblemError } from "../problems.js";
+import { MessageCalls, restartPiece, submission } from "./messages.js";
+
+const MAX_SUBMISSIONS = 6;
+
+export type JobOptions = Omit<SendOptions, "onBusy">;
+
+export interface JobListOptions extends ListOptions {
+  status?: Status;
+  handler?: string;
+  /** A time, or an age. */
+  since?: Date | Duration;
+  /** Only those of the node that answers. */
+  local?: boolean;
+}
+
+export abstract class JobCalls extends MessageCalls {
+  /** Submits a job, once however often the request is repeated. Returns when it is stored. */
+  async submitJob(body: Body, options: JobOptions = {}): Promise<Job> {
+    return this.create(submission("/jobs", body, options));
+  }
+
+  /** Submits a job and waits for its outcome. One that the cluster turns out not to have is submitted again. */
+  async runJob(body: Body, options: JobOptions = {}): Promise<Job> {
+    for (let count = 1; ; count++) {
+      const id = await this.#submit(body, options);
+      try {
+        return (await this.wait({ id }, options)) as Job;
+      } catch (error) {
+        checkResubmission(error, count);
+      }
+    }
+  }
+
+  /** As {@link runJob}, but gives the job's {@link reply}. */
+  async *streamJob(body: Body, options: JobOptions = {}): AsyncGenerator<Piece, void> {
+    for (let count = 1; ; count++) {
+      const id = await this.#submit(body, options);
+      if (count > 1) yield restartPiece(1);
+      try {
+        yield* this.reply({ id }, options);
+        return;
+      } catch (error) {
+        checkResubmission(error, count);
+      }
+    }
+  }
+
+  async #submit(body: Body, options: JobOptions): Promise<string> {
+    try {
+      return (await this.submitJob(body, options)).id;
+    } catch (error) {
+      // Its owner will tell whether it arrived.
+      if (error instanceof ProblemError && error.problem.id) return error.problem.id;
+      throw error;
+    }
+  }
+
+  /** A job as it stands. */
+  async job(id: string, options: WaitOptions = {}): Promise<Job> {
+    return (await this.message({ id }, options)) as Job;
+  }
+
+  /** The cluster's jobs, newest first. */
+  jobs(options: JobListOptions = {}): Listing<Job> {
+    const { status, handler, since, local } = options;
+    const query = () => ({ status, handler, since: since instanceof Date ? instant(since) : span(since) });
+    return this.list(() => (local ? "/admin/jobs" : "/cluster/jobs"), query, options);
+  }
+
+  /** Stops a job, and deletes it. */
+  async deleteJob(id: string, { signal }: CallOptions = {}): Promise<void> {
+    await this.remove({ path: route`/jobs/${id}`, signal });
+  }
+}
+
+/** Throws unless a node itself has said that it lacks the job, which may then be submitted once more. */
+function checkResubmission(error: unknown, submissions: number): void {
+  if (!(error instanceof NotFoundError)) throw error;
+  if (submissions === MAX_SUBMISSIONS)
+    throw new JobLostError(`The job was submitted ${submissions} times, and lost each time.`, { cause: error });
+}
