@@ -50,7 +50,10 @@ async function useMessages(name) {
   const message = await client.send(name, script, { callback: "told" });
   has(await client.wait(message), { status: "completed", body_content_type: "text/plain; charset=utf-8" });
   const contents = [await client.body(message), await client.result(message), await client.state(name)];
-  assert.deepEqual(contents.map((content) => content.text()), [script, "one", "one"]);
+  assert.deepEqual(
+    contents.map((content) => content.text()),
+    [script, "one", "one"],
+  );
   has(await client.resendCallback(message), { seq: 1 });
   has(await client.deliveries(name), { dead: [] });
   const endless = await client.send(name, "sleep 60");
@@ -132,8 +135,14 @@ test("every route but the status page has a method that works, and every write h
     const pattern = new RegExp(`^${route.replace(/\{\w+\}/g, "[^/]+")}$`);
     return calls.some(({ method, path }) => pattern.test(`${method} ${path}`));
   };
-  assert.deepEqual(routes.filter((route) => !isCalled(route)), ["GET /"]);
-  assert.deepEqual(calls.filter(({ method, headers }) => method !== "GET" && !headers.has("idempotency-key")), []);
+  assert.deepEqual(
+    routes.filter((route) => !isCalled(route)),
+    ["GET /"],
+  );
+  assert.deepEqual(
+    calls.filter(({ method, headers }) => method !== "GET" && !headers.has("idempotency-key")),
+    [],
+  );
 });
 
 test("every problem code has an error of its own", async (t) => {

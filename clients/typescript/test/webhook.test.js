@@ -97,6 +97,15 @@ test("output is live, and an exception in the middle of it begins a new attempt"
   assert.deepEqual(errors.splice(0).map(String), ["Error: midway"]);
 });
 
+test("an exception right after the first piece does not pass for the end of the output", async () => {
+  handle = async function* () {
+    yield "half";
+    throw new Error("at once");
+  };
+  const { status, attempts } = await client.runJob("x", { handler: "raw" });
+  assert.deepEqual([status, attempts, errors.splice(0).length], ["failed", 2, 2]);
+});
+
 test("a cancel reaches the handler", async () => {
   let hasStopped = false;
   handle = async function* ({ signal }) {
@@ -138,7 +147,11 @@ test("Fail is final, Retry waits, and any other exception is retried and kept pr
 
 test("a node with the wrong settings is told which", async () => {
   handle = assert.fail;
-  for (const [handler, cause] of Object.entries({ stranger: /same secret/, unsigned: /secret_env/, mismatched: /format/ }))
+  for (const [handler, cause] of Object.entries({
+    stranger: /same secret/,
+    unsigned: /secret_env/,
+    mismatched: /format/,
+  }))
     assert.match((await client.runJob("x", { handler })).error, cause);
   assert.deepEqual(errors, []);
 });

@@ -105,7 +105,7 @@ export abstract class SessionCalls extends JobCalls {
         const isMoving = error instanceof MovingError && lastSign !== undefined;
         if (!isMoving && !(error instanceof UnansweredError)) throw error;
         const wasHeld = performance.now() - began > this.transport.longPoll;
-if (isMoving || wasHeld || lastSign === undefined) lastSign = performance.now();
+        if (isMoving || wasHeld || lastSign === undefined) lastSign = performance.now();
         if (performance.now() - lastSign > this.transport.patience) throw error;
         await backoff.pause(signal);
       }

@@ -4,7 +4,7 @@ import { OnelaneError, UnansweredError, UnreachableError } from "../errors.js";
 import * as problems from "../problems.js";
 import { type Problem, ProblemError } from "../problems.js";
 
-const CLASSES = new Map<string, typeof ProblemError>(
+const CLASSES = new Map<string, new (problem: Problem, retryAfter: number) => ProblemError>(
   Object.values(problems).flatMap((type) => ("code" in type ? [[type.code, type] as const] : [])),
 );
 

@@ -123,10 +123,15 @@ export function streamingWebhook(
         else controller.enqueue(next.value);
       },
       async cancel() {
-await pieces.return();
-},
+        await pieces.return();
+      },
     };
-    const headers = { "content-type": options.contentType ?? "text/plain; charset=utf-8", "x-accel-buffering": "no" };
+    const headers = {
+      "content-type": options.contentType ?? "text/plain; charset=utf-8",
+      "x-accel-buffering": "no",
+      // Or a server may read ahead to find the length, and pass a body that fails early off as whole.
+      "transfer-encoding": "chunked",
+    };
     return new Response(new ReadableStream(source, { highWaterMark: 0 }), { headers });
   });
 }
