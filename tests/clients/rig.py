@@ -53,10 +53,11 @@ def configuration(agent: Path) -> str:
 
 
 @contextmanager
-def open_cluster(binary: Path, agent: Path) -> Iterator[Cluster]:
+def open_cluster(binary: Path, agent: Path, more: str = "") -> Iterator[Cluster]:
+    """`more` is added to the nodes' configuration."""
     with open_site(binary, binary) as site:
         nodes = Cluster(site)
-        nodes.config.write_text(configuration(agent))
+        nodes.config.write_text(f"{configuration(agent)}\n{more}")
         nodes.start_all(binary)
         nodes.nodes[0].read("/cluster/level?wait=60s")
         yield nodes
