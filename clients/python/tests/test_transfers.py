@@ -37,6 +37,16 @@ def test_a_pipe_is_uploaded(connect, serve):
     assert node.requests[0].body == b"one\ntwo"
 
 
+def test_a_file_with_no_end_to_seek_is_uploaded(connect, serve):
+    class Endless(io.BytesIO):
+        def seek(self, *position):
+            raise OSError("Invalid argument")
+
+    node = serve(STORED)
+    connect(node.url).upload("s", "f", Endless(b"abc"))
+    assert node.requests[0].body == b"abc"
+
+
 def test_only_the_asynchronous_client_takes_asynchronous_pieces(serve):
     async def pieces():
         yield b"a"
@@ -77,6 +87,11 @@ def test_a_download_resumes_on_the_next_node(connect, serve, tmp_path):
     assert connect([serve(HALF).url, rest.url]).download("s", "f", link) == 6
     assert (target.read_bytes(), target.stat().st_mode & 0o777) == (b"abcdef", 0o600)
     assert rest.sent("range") + rest.sent("if-range") == ["bytes=3-", '"v1"']
+
+
+def test_a_target_that_cannot_be_written_is_named(connect, serve, tmp_path):
+    with pytest.raises(FileNotFoundError, match="missing/f'"):
+        connect(serve(HALF).url).download("s", "f", tmp_path / "missing/f")
 
 
 @pytest.mark.parametrize(

@@ -67,8 +67,12 @@ async def writing(io: IO, target: Target) -> AsyncGenerator[File[bytes], None]:
                 await io.offload(file.flush)
                 await io.offload(os.fsync, file.fileno())
             await io.offload(os.replace, partial, path)
+        except OSError as error:
+            if error.filename == partial:
+                error.filename = os.fspath(target)
+            raise
         finally:
-            with suppress(FileNotFoundError):
+            with suppress(OSError):
                 os.remove(partial)
 
 

@@ -3,7 +3,7 @@
 import os
 import secrets
 from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Mapping
-from contextlib import aclosing, asynccontextmanager
+from contextlib import aclosing, asynccontextmanager, suppress
 from typing import IO as File
 from typing import Any, Protocol
 from urllib.parse import quote
@@ -118,8 +118,10 @@ def checked(piece: object) -> bytes:
 
 
 def of_file(io: IO, file: Any) -> Source:
-    if hasattr(file, "seekable") and file.seekable():
-        return Seekable(io, file)
+    # Some claim to be seekable, and have no end to seek.
+    with suppress(OSError):
+        if hasattr(file, "seekable") and file.seekable():
+            return Seekable(io, file)
     return Passing(io, iter(lambda: checked(file.read(CHUNK)), b""))
 
 
