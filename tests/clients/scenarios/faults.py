@@ -119,4 +119,5 @@ def killing_the_owner_in_the_middle_of_a_stream_begins_a_new_attempt(stage: Stag
     expect("the output since the last start", output(items[starts[-1] :], last), LINES)
     first = output(items[: starts[1]])
     expect("the output of the first attempt", first, LINES[: len(first)])
-    expect("the outcomes", column(items, "event").count("completed"), 1)
+    ends = [event for event in column(items, "event") if event in ("accepted", "completed")]
+    expect("the events that come once", ends, ["accepted", "completed"])
