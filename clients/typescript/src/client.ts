@@ -20,7 +20,7 @@ export interface NewToken extends CallOptions {
  *
  * ```ts
  * const client = new Client("http://127.0.0.1:7400");
- * for await (const { text } of client.stream("default", "hello")) process.stdout.write(text);
+ * for await (const { text } of client.stream(await client.send("default", "hello"))) process.stdout.write(text);
  * ```
  */
 export class Client extends ClusterCalls {

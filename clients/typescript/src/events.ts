@@ -10,8 +10,8 @@ interface Cause {
 /** The fields of each kind of event, besides those that all have. */
 interface Details {
   accepted: object;
-  /** An attempt has begun. With `restart`, it is not the first, and the output before it is void. */
-  started: { restart: boolean };
+  /** An attempt has begun. With `restarted`, it is not the first, and the output before it is void. */
+  started: { restarted: boolean };
   /** In `text`, bytes that are not UTF-8 are U+FFFD. */
   output: { text: string; bytes: Uint8Array };
   progress: { text: string };
@@ -66,7 +66,7 @@ export interface Piece {
   bytes: Uint8Array;
   attempt: number;
   /** A new attempt has begun, so drop the pieces before this one, which is empty. */
-  restart: boolean;
+  restarted: boolean;
 }
 
 /** @internal */

@@ -63,7 +63,7 @@ export class UnauthorizedError extends coded("unauthorized") {}
 export class ForbiddenError extends coded("forbidden") {}
 /** 403: token may only read. */
 export class ReadOnlyError extends coded("read_only") {}
-/** 403: outside the token's scope. */
+/** 403: not in the token's scope. */
 export class OutOfScopeError extends coded("out_of_scope") {}
 /** 404: no such route, session, message, file or timer. */
 export class NotFoundError extends coded("not_found") {}

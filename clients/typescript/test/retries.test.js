@@ -78,7 +78,7 @@ test("a deletion whose answer was lost succeeds, and a conditional write is not 
 test("while the directory is away only a random key is dropped, and that call is made once", async (t) => {
   const away = problem(503, "directory_unavailable", { accepted: "no" });
   const node = await scripted(t, (response, { headers }) => (headers["idempotency-key"] ? away : hangUp)(response));
-  const client = new Client([node.url, node.url], { patience: 0 });
+  const client = new Client(`${node.url}, ${node.url}`, { patience: 0 });
   await assert.rejects(client.submitJob("x"), onelane.UnansweredError);
   await assert.rejects(client.submitJob("x", { key: "mine" }), onelane.DirectoryUnavailableError);
   assert.deepEqual(keys(node).slice(2), [undefined, "mine", "mine"]);
@@ -121,6 +121,14 @@ test("a token's function is called once for many calls, and again when its token
   valid = "none";
   await assert.rejects(client.session("s"), onelane.UnauthorizedError);
   assert.equal(made, 3);
+});
+
+test("a wait outlasts several tokens, but not a true refusal", async (t) => {
+  const [expired, done] = [problem(401, "unauthorized"), { ...MESSAGE, status: "completed" }];
+  const node = await scripted(t, expired, expired, json(MESSAGE), json(done), expired);
+  const client = new Client(node.url, { token: () => "t" });
+  assert.deepEqual(await client.wait(MESSAGE), done);
+  await assert.rejects(client.wait(MESSAGE), onelane.UnauthorizedError);
 });
 
 test("a token's function may fail and recover, and no token shows in a client or an error", async (t) => {

@@ -59,7 +59,7 @@ async function useMessages(name) {
   const endless = await client.send(name, "sleep 60");
   has(await client.message(endless, { wait: 50 }), { finished_at: null });
   await client.cancel(endless);
-  await assert.rejects(collect(client.reply(endless)), { name: "MessageFailedError", message: /cancelled/ });
+  await assert.rejects(collect(client.stream(endless)), { name: "MessageFailedError", message: /cancelled/ });
   await assert.rejects(client.result(endless), onelane.MessageFailedError);
   await client.wait(await client.cancel(await client.retry(endless)));
   assert.deepEqual(await column(client.messages(name, { status: "cancelled" }), "seq"), [2, 3]);
@@ -148,7 +148,7 @@ test("every route but the status page has a method that works, and every write h
 test("every problem code has an error of its own", async (t) => {
   const { Code } = description.components.schemas;
   // That one never leaves a node.
-  const codes = (Code.enum ?? Code.oneOf.map((each) => each.const)).filter((code) => code !== "not_owner");
+  const codes = Code.enum.filter((code) => code !== "not_owner");
   const types = Object.values(onelane).filter((type) => type.code);
   assert.deepEqual(types.map(({ code }) => code).sort(), codes.sort());
   const refusing = await scripted(t, (response, { url }) => problem(400, url.split("/")[2])(response));
@@ -175,10 +175,10 @@ test("the types have the fields that the node describes", () => {
 
 test("a failure is thrown, and a collected message's reply is that of the one it joins", async () => {
   const failed = { outcome: { status: "failed", error: "no luck", error_code: "handler" } };
-  await assert.rejects(collect(client.stream("replies", "printf 'no luck' >&2; exit 1")), failed);
+  await assert.rejects(collect(client.stream(await client.send("replies", "printf 'no luck' >&2; exit 1"))), failed);
   const blocker = await client.send("replies", "sleep 60");
   await client.send("replies", "printf a", { onBusy: "collect" });
   const second = await client.send("replies", "printf b", { onBusy: "collect" });
   await client.cancel(blocker);
-  assert.equal(await textOf(client.reply(second)), "ab");
+  assert.equal(await textOf(client.stream(second)), "ab");
 });

@@ -33,7 +33,7 @@ test("events are the same wherever the bytes are cut", async () => {
       bytes.subarray(n * size, (n + 1) * size),
     );
     const fetch = async () => new Response(Readable.toWeb(Readable.from(chunks)), { headers: SSE });
-    const pieces = await collect(new Client("http://127.0.0.1", { fetch }).reply(MESSAGE));
+    const pieces = await collect(new Client("http://127.0.0.1", { fetch }).stream(MESSAGE));
     assert.deepEqual(
       pieces.map(({ text }) => text),
       ["\ufeffé\u2028", "", "é\ufffd"],
@@ -50,8 +50,8 @@ test("a reply ends only at its outcome, resumes after the last whole event, and 
     ending(event(7, "started", { attempt: 2 }), event(8, "output", { attempt: 2, text: "good" })),
     holding(event(9, "completed")),
   );
-  const pieces = await collect(new Client(node.url, { patience: 0 }).reply(MESSAGE));
-  const seen = pieces.map(({ text, attempt, restart }) => [text, attempt, restart]);
+  const pieces = await collect(new Client(node.url, { patience: 0 }).stream(MESSAGE));
+  const seen = pieces.map(({ text, attempt, restarted }) => [text, attempt, restarted]);
   assert.deepEqual(seen, [
     ["void", 1, false],
     ["", 2, true],
@@ -98,7 +98,7 @@ test("leaving the loop or aborting closes the connection", async (t) => {
 
 test("a page that is not a stream is an error, not an empty reply", async (t) => {
   const node = await scripted(t, json({}));
-  await assert.rejects(collect(new Client(node.url).reply(MESSAGE)), onelane.InvalidAnswerError);
+  await assert.rejects(collect(new Client(node.url).stream(MESSAGE)), onelane.InvalidAnswerError);
 });
 
 test("an upload is repeated only if its source can start again, or has not been touched", async (t) => {

@@ -89,8 +89,8 @@ test("output is live, and an exception in the middle of it begins a new attempt"
     yield "\ude00";
   };
   let shown = "";
-  for await (const { text, restart } of client.stream("live", "x", { handler: "raw" })) {
-    shown += restart ? "|" : text;
+  for await (const { text, restarted } of client.stream(await client.send("live", "x", { handler: "raw" }))) {
+    shown += restarted ? "|" : text;
     proceed();
   }
   assert.equal(shown, "try 1 |try 2 😀");
@@ -115,7 +115,7 @@ test("a cancel reaches the handler", async () => {
   };
   const message = await client.send("cancelled", "x", { handler: "raw" });
   await assert.rejects(async () => {
-    for await (const { text } of client.reply(message)) if (text) await client.cancel(message);
+    for await (const { text } of client.stream(message)) if (text) await client.cancel(message);
   }, /cancelled/);
   await until(() => hasStopped);
 });

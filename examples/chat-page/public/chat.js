@@ -47,8 +47,8 @@ async function streamReply(client, message, bubble) {
   stop.onclick = () =>
     client.cancel(message).catch((error) => error instanceof AlreadyFinishedError || complain(error));
   try {
-    for await (const { text, restart } of client.reply(message)) {
-      if (restart) bubble.replaceChildren();
+    for await (const { text, restarted } of client.stream(message)) {
+      if (restarted) bubble.replaceChildren();
       bubble.append(text);
     }
   } catch (error) {

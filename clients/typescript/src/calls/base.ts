@@ -5,7 +5,7 @@ import { type Query, toJson } from "../encoding.js";
 import { Listing } from "../listing.js";
 import type { Page } from "../objects.js";
 import type { ClientOptions, ListOptions } from "../options.js";
-import { DirectoryUnavailableError, GoneError, NotFoundError } from "../problems.js";
+import { DirectoryUnavailableError, GoneError, NotFoundError, UnauthorizedError } from "../problems.js";
 import { Payload } from "../transport/payload.js";
 import { Backoff } from "../transport/time.js";
 import { type Call, Transport } from "../transport/transport.js";
@@ -17,9 +17,9 @@ export abstract class Calls {
   /** @internal */
   protected readonly transport: Transport;
 
-  /** `urls` are the addresses of one or more nodes, or of a relay. Nothing is connected yet. */
+  /** `urls` are the addresses of a relay, or of nodes: in an array, or with commas. Nothing is connected yet. */
   constructor(urls: string | URL | readonly (string | URL)[], options: ClientOptions = {}) {
-    this.transport = new Transport([urls].flat(), options);
+    this.transport = new Transport(typeof urls === "string" ? urls.split(",") : [urls].flat(), options);
   }
 
   /** @internal */
@@ -74,7 +74,13 @@ export abstract class Calls {
     for (;;) {
       const began = performance.now();
       const slice = Math.ceil(Math.min(this.transport.longPoll, end - began));
-      const found = await this.object<T>({ ...call, query: { wait: slice > 0 ? `${slice}ms` : undefined } });
+      const found = await this.object<T>({ ...call, query: { wait: slice > 0 ? `${slice}ms` : undefined } }).catch(
+        (error: unknown) => {
+          // Even a renewed token may expire during the wait. Only a call that does not wait shows a true refusal.
+          if (slice > 0 && error instanceof UnauthorizedError) return this.object<T>(call);
+          throw error;
+        },
+      );
       if (isOver(found) || !(performance.now() < end)) return found;
       // A copy answers at once.
       if (performance.now() - began < slice / 2) await backoff.pause(call.signal);

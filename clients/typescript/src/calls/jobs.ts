@@ -41,13 +41,13 @@ export abstract class JobCalls extends MessageCalls {
     }
   }
 
-  /** As {@link runJob}, but gives the job's {@link reply}. */
+  /** As {@link runJob}, but gives the job's output, as {@link stream} does. */
   async *streamJob(body: Body, options: JobOptions = {}): AsyncGenerator<Piece, void> {
     for (let count = 1; ; count++) {
       const id = await this.#submit(body, options);
       if (count > 1) yield restartPiece(1);
       try {
-        yield* this.reply({ id }, options);
+        yield* this.stream({ id }, options);
         return;
       } catch (error) {
         checkResubmission(error, count);

@@ -44,7 +44,12 @@ export function submission(path: string, body: Body, options: SendOptions): Call
 }
 
 /** @internal */
-export const restartPiece = (attempt: number): Piece => ({ text: "", bytes: new Uint8Array(), attempt, restart: true });
+export const restartPiece = (attempt: number): Piece => ({
+  text: "",
+  bytes: new Uint8Array(),
+  attempt,
+  restarted: true,
+});
 
 const isFinished = ({ status }: Message): boolean => ["completed", "failed", "cancelled"].includes(status);
 
@@ -54,25 +59,20 @@ export abstract class MessageCalls extends Calls {
     return this.object(submission(route`/sessions/${session}/messages`, body, options));
   }
 
-  /** Sends a message when iteration begins, and gives its {@link reply}. */
-  async *stream(session: string, body: Body, options: SendOptions = {}): AsyncGenerator<Piece, void> {
-    yield* this.reply(await this.send(session, body, options), options);
-  }
-
   /**
    * The output of a message or a job, from its start; or that of the message that it is merged into. It throws
    * `MessageFailedError` unless the message completes. Leaving the loop does not cancel the message.
    */
-  async *reply(message: MessageRef, { signal }: CallOptions = {}): AsyncGenerator<Piece, void> {
+  async *stream(message: MessageRef, { signal }: CallOptions = {}): AsyncGenerator<Piece, void> {
     for await (const event of this.follow(message, { signal })) {
       const { type, attempt } = event;
-      if (type === "output") yield { text: event.text, bytes: event.bytes, attempt, restart: false };
-      if (type === "started" && event.restart) yield restartPiece(attempt);
+      if (type === "output") yield { text: event.text, bytes: event.bytes, attempt, restarted: false };
+      if (type === "started" && event.restarted) yield restartPiece(attempt);
       if (type === "cancelled") throw new MessageFailedError({ status: type, error: null, error_code: null });
       if (type === "failed")
         throw new MessageFailedError({ status: type, error: event.error, error_code: event.error_code });
       if (type === "merged" && "session" in message) {
-        yield* this.reply({ session: message.session, seq: event.merged_into }, { signal });
+        yield* this.stream({ session: message.session, seq: event.merged_into }, { signal });
         return;
       }
     }

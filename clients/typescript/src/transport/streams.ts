@@ -28,10 +28,10 @@ class Interpreter {
   #additions(name: string, { seq, attempt, text, base64 }: Record<string, unknown>): object {
     if (name === "started") {
       // A try that reached no handler leaves the number as it was.
-      const restart = attempt !== 1 || this.#startedSeq === seq;
+      const restarted = attempt !== 1 || this.#startedSeq === seq;
       this.#startedSeq = seq;
       this.#decoder = newDecoder();
-      return { restart };
+      return { restarted };
     }
     if (name !== "output") return {};
     const bytes = typeof base64 === "string" ? fromBinary(atob(base64)) : utf8(typeof text === "string" ? text : "");

@@ -14,24 +14,26 @@ import { chromium } from "playwright-core";
 import { launch, startNode, TOKEN, until } from "../rig.js";
 
 const EXAMPLE = process.env.CHAT_PAGE ?? fileURLToPath(new URL("../../../../examples/chat-page", import.meta.url));
-// The browser finds the example's server under both names. Neither is a secure origin.
-const [LISTED, UNLISTED] = ["http://chat.test", "http://other.test"];
+// The browser finds the example's server under these names, and under the last, one whose tokens soon expire. None is a
+// secure origin.
+const [LISTED, UNLISTED, BRIEF] = ["http://chat.test", "http://other.test", "http://brief.test"];
 const MARKUP = `<img src=x onerror="window.hacked=1"> & <b>Zoë</b> * $(id)`;
 const complaints = [];
-let node, server, browser, admin;
+let node, server, brief, browser, admin;
 
 before(async () => {
   // The example's own settings, but a message that begins with "!" is a script.
   const exec = `m=$(cat); case $m in !*) eval "\${m#!}";; *) printf %s "$m" | "$BOT";; esac`;
   const config = readFileSync(join(EXAMPLE, "onelane.toml"), "utf8")
-    .replace("http://127.0.0.1:8080", LISTED)
+    .replace("http://127.0.0.1:8080", `${LISTED}", "${BRIEF}`)
     .replace(/^exec = .*$/m, () => `exec = '${exec}'\nretry_backoff = "10ms"`);
   node = await startNode(config, { env: { BOT: join(EXAMPLE, "bot.sh") } });
   admin = new Client(node.url, { token: TOKEN });
-  const env = { ONELANE_URL: node.url, ONELANE_TOKEN: TOKEN, TOKEN_TTL: "4s", PORT: "0" };
+  const env = { ONELANE_URL: node.url, ONELANE_TOKEN: TOKEN, PORT: "0" };
   server = await launch(process.execPath, [join(EXAMPLE, "server.js")], { env });
+  brief = await launch(process.execPath, [join(EXAMPLE, "server.js")], { env: { ...env, TOKEN_TTL: "4s" } });
   const executablePath = process.env.CHROMIUM ?? execFileSync("which", ["chromium"], { encoding: "utf8" }).trim();
-  const rules = `--host-resolver-rules=MAP *.test ${new URL(server.url).host}`;
+  const rules = `--host-resolver-rules=MAP brief.test ${new URL(brief.url).host}, MAP *.test ${new URL(server.url).host}`;
   browser = await chromium.launch({
     executablePath,
     args: ["--disable-quic", "--disable-gpu", "--no-proxy-server", rules],
@@ -39,7 +41,7 @@ before(async () => {
 });
 
 after(async () => {
-  await Promise.all([browser?.close(), server?.stop(), node?.stop()]);
+  await Promise.all([browser?.close(), server?.stop(), brief?.stop(), node?.stop()]);
   assert.deepEqual(complaints, []);
 });
 
@@ -111,7 +113,7 @@ test("a reply is live, goes on after a reload, and starts afresh with a new atte
 });
 
 test("a reply outlasts its token, and can be stopped", async (t) => {
-  const { page } = await visit(t);
+  const { page } = await visit(t, BRIEF);
   await say(page, `!printf before; ${gate("renewed")}; printf ' after'; sleep 600`);
   await shows(page, ".reply", ["before"]);
   await page.waitForResponse("**/token");
