@@ -5,7 +5,8 @@ use std::time::Duration;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use onelane_client::{
-    Client, Error, Event, ListOptions, Message, NewFork, NewSession, NewTimer, Outgoing, Page,
+    Client, Error, Event, ListOptions, Message, NewFork, NewSession, NewTimer, NewToken, Outgoing,
+    Page,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -167,6 +168,12 @@ async fn perform(client: &Client, request: &Request) -> Result {
         "timer" => json!(client.timer(session, name).await?),
         "timers" => json!(client.timers(session).await?.items),
         "delete_timer" => json!(client.delete_timer(session, name).await?),
+        "create_token" => {
+            let mut new = NewToken::default();
+            (new.sessions, new.can) = (request.get("sessions"), request.get("can"));
+            (new.handlers, new.ttl) = (request.get("handlers"), request.get("ttl"));
+            json!(client.token(&new).await?)
+        }
         "nodes" => json!(client.nodes().await?),
         op => panic!("there is no op {op:?}"),
     })
