@@ -53,10 +53,12 @@ class Driver:
             watchdog.cancel()
         raise AssertionError(f"the driver died, or took over {DEADLINE_SECONDS} s, on {request}")
 
-    def refusal(self, op: str, **given: Any) -> Refused:
+    def refusal(
+        self, op: str, on_item: Callable[[Any], None] = unexpected, /, **given: Any
+    ) -> Refused:
         """Makes a request that must fail."""
         try:
-            value = self(op, **given)
+            value = self(op, on_item, **given)
         except Refused as refused:
             return refused
         raise AssertionError(f"{op} {given}: wanted an error, got {value}")

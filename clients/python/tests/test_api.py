@@ -39,6 +39,7 @@ def test_every_problem_code_has_an_error_type(client):
 
 def test_the_models_have_every_field(client):
     schemas = client.openapi()["components"]["schemas"]
+    schemas["File"] = schemas["FileInfo"]
     for model in set(models.Model.__subclasses__()) - {models.Event, models.Receipt}:
         fields = {field.metadata.get("wire", field.name) for field in dataclasses.fields(model)}
         assert fields - {"raw", "etag"} == set(schemas[model.__name__]["properties"]), model

@@ -3,8 +3,7 @@
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
-from driver import Refused
-from rig import await_value, expect
+from rig import expect
 from stage import Stage, column, expect_fields, output, scenario
 
 
@@ -28,16 +27,12 @@ def a_token_reaches_only_its_scope(stage: Stage) -> None:
 
 
 @scenario
-def an_expired_token_is_refused(stage: Stage) -> None:
-    stage.client("create_session", name=stage.name)
+def a_stream_and_all_else_end_when_their_token_expires(stage: Stage) -> None:
+    message = stage.send(stage.gate(), handler="shell")
     issued = stage.client("create_token", sessions=[stage.name], can=["read"], ttl="1s")
     stage.connect(token=issued["token"])
-
-    def error() -> str | None:
-        try:
-            stage.client("session", session=stage.name)
-        except Refused as refused:
-            return refused.name
-        return None
-
-    await_value("the error", error, "unauthorized")
+    refused = stage.client.refusal("follow", lambda item: None, **message)
+    expect("the end of the stream", refused.name, "unauthorized")
+    stage.refused("unauthorized", "session", session=stage.name)
+    stage.connect()
+    stage.client("cancel", **message)
