@@ -27,6 +27,12 @@ Self = TypeVar("Self")
 LIMITS = httpx.Limits(max_connections=None, max_keepalive_connections=100, keepalive_expiry=1.5)
 
 
+def default_context(nodes: list[httpx.URL]) -> ssl.SSLContext:
+    """Loading the authorities is slow, so a client with no use for them trusts none."""
+    is_needed = any(url.scheme == "https" for url in nodes)
+    return httpx.create_ssl_context() if is_needed else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+
+
 class Base(Sessions, Messages, Files, Timers, Cluster):
     def __init__(
         self,
@@ -49,7 +55,7 @@ class Base(Sessions, Messages, Files, Timers, Cluster):
         if token:
             headers.append(header("authorization", f"Bearer {token.strip()}"))
         shared: dict[str, Any] = {"headers": headers, "limits": LIMITS, "trust_env": False}
-        shared["verify"] = ssl_context or httpx.create_ssl_context()
+        shared["verify"] = ssl_context or default_context(nodes)
         io = self._connect([{**shared, "proxy": proxy_for(url, os.environ)} for url in nodes])
         self._link = Link(io, [str(url).rstrip("/") for url in nodes], seconds(patience))
 
