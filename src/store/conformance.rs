@@ -139,3 +139,32 @@ fn a_view_shows_whole_batches_only() {
         });
     });
 }
+
+#[test]
+fn a_thread_that_holds_a_view_can_take_another_beside_a_writer() {
+    for_each_engine(|open| {
+        let (engine, (ended, end)) = (open(), std::sync::mpsc::channel());
+        let writing = engine.clone();
+        let writer = std::thread::spawn(move || {
+            (0..100).for_each(|round| {
+                commit(
+                    &*writing,
+                    &Batch::from([(vec![1], Some(vec![round].into()))]),
+                )
+            });
+        });
+        // Neither thread could be joined after a deadlock.
+        let reader = std::thread::spawn(move || {
+            while !writer.is_finished() {
+                let outer = engine.view().unwrap();
+                std::thread::yield_now();
+                assert!(engine.view().unwrap().get(&[1]).unwrap() >= outer.get(&[1]).unwrap());
+            }
+            ended.send(writer.join()).unwrap();
+        });
+        end.recv_timeout(std::time::Duration::from_secs(90))
+            .unwrap()
+            .unwrap();
+        reader.join().unwrap();
+    });
+}

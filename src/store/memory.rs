@@ -46,7 +46,7 @@ impl MemoryEngine {
 #[async_trait]
 impl Engine for MemoryEngine {
     fn view(&self) -> Result<Box<dyn View + '_>, StorageError> {
-        Ok(Box::new(self.0.read()))
+        Ok(Box::new(self.0.read_recursive()))
     }
 
     async fn commit(&self, batch: &Batch) -> Result<(), CommitError> {

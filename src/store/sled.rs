@@ -8,6 +8,7 @@
 //!   opening compares it with them. Only an opening reads the files and not the cache, so a check
 //!   opens a copy of them.
 
+use std::cell::Cell;
 use std::collections::HashSet;
 use std::ffi::OsString;
 use std::fs::File;
@@ -32,6 +33,10 @@ use super::repair::{batch_count, check_complete};
 const CACHE: u64 = 32 << 20;
 /// No record has a key that starts with zero.
 const SUM_KEY: &[u8] = b"\0sum";
+
+thread_local! {
+    static VIEWS_HELD: Cell<usize> = const { Cell::new(0) };
+}
 
 pub struct SledEngine {
     path: PathBuf,
@@ -159,9 +164,14 @@ impl SledEngine {
 #[async_trait]
 impl Engine for SledEngine {
     fn view(&self) -> Result<Box<dyn View + '_>, StorageError> {
+        // A waiting writer goes first, unless it waits for this very thread.
+        let replaced = match VIEWS_HELD.replace(VIEWS_HELD.get() + 1) {
+            0 => self.replaced.read(),
+            _ => self.replaced.read_recursive(),
+        };
         Ok(Box::new(SledView {
             tree: &self.tree,
-            replaced: self.replaced.read(),
+            replaced,
         }))
     }
 
@@ -195,6 +205,12 @@ struct SledView<'a> {
     tree: &'a sled::Db,
     /// Holding this keeps the writer from beginning or ending a batch.
     replaced: RwLockReadGuard<'a, Batch>,
+}
+
+impl Drop for SledView<'_> {
+    fn drop(&mut self) {
+        VIEWS_HELD.set(VIEWS_HELD.get() - 1);
+    }
 }
 
 impl View for SledView<'_> {
