@@ -54,7 +54,7 @@ pub struct Space {
 #[async_trait]
 pub trait Engine: Send + Sync + 'static {
     /// A view of whole, synced batches only, which does not change while it is held. It may hold
-    /// up the writer, so it must be dropped soon, and a thread may hold only one.
+    /// up the writer, so it must be dropped soon. A thread may hold several.
     fn view(&self) -> Result<Box<dyn View + '_>, StorageError>;
 
     /// Stores `batch` atomically, and returns once it would survive a power cut.
@@ -77,6 +77,11 @@ pub trait Engine: Send + Sync + 'static {
     /// Returns whether it did.
     fn reclaim(&self, _garbage: u64) -> Result<bool, StorageError> {
         Ok(true)
+    }
+
+    /// Nothing more will be committed: does now what would make the next start slow.
+    fn wind_down(&self) -> Result<(), StorageError> {
+        Ok(())
     }
 
     /// Reads all that is stored, and describes what is damaged. Writes may go on meanwhile.

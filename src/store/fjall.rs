@@ -15,13 +15,15 @@ use onelane_actors::storage::StorageError;
 use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard};
 
 use super::engine::{Batch, CommitError, Disk, Engine, Order, Pace, Space, View, Visitor, ordered};
-use super::fjall_files;
 use super::repair::batch_count;
+use super::{fjall_files, journal};
 
 const CACHE: u64 = 32 << 20;
 const MEMTABLE: u64 = 32 << 20;
 /// fjall's smallest. The journal is replayed at start-up, so less is quicker.
 const JOURNAL: u64 = 64 << 20;
+/// A journal that is longer than this is emptied when the node stops.
+const QUICK_TO_REPLAY: u64 = 4 << 20;
 /// Less garbage than this, or than a quarter of the store, is left to ordinary compaction.
 const MIN_GARBAGE: u64 = 4 << 20;
 /// Written to make a memtable worth rotating. No record has a key that starts with zero.
@@ -63,6 +65,20 @@ impl Open {
             std::thread::sleep(Duration::from_millis(10));
             // Fails, and so ends the wait, if the flush did.
             self.database.persist(PersistMode::Buffer)?;
+        }
+        Ok(())
+    }
+
+    /// Leaves the files as they are just after fjall has begun a new journal, which it does itself
+    /// only every 64 MB. It goes on with the old file, so no write may follow.
+    fn empty_journal(&self, path: &Path) -> fjall::Result<()> {
+        self.flush()?;
+        // The flush may have sealed a journal, which must go before the one after it does.
+        for _ in 0..100 {
+            if self.database.journal_count() == 1 {
+                return Ok(journal::start_anew(path)?);
+            }
+            std::thread::sleep(Duration::from_millis(10));
         }
         Ok(())
     }
@@ -186,6 +202,16 @@ impl Engine for FjallEngine {
             found.extend(fault.filter(|_| table.path.exists() || is_in_use()));
         }
         found
+    }
+
+    fn wind_down(&self) -> Result<(), StorageError> {
+        let (open, length) = (self.current()?, journal::length(&self.path));
+        let has_room =
+            self.space().free > self.scratch() && !self.must_reopen.load(Ordering::Relaxed);
+        if has_room && length.is_ok_and(|length| length > QUICK_TO_REPLAY) {
+            open.empty_journal(&self.path).map_err(failure)?;
+        }
+        Ok(())
     }
 
     fn space(&self) -> Space {

@@ -98,6 +98,10 @@ impl Engine for Followed {
         self.engine.reclaim(garbage)
     }
 
+    fn wind_down(&self) -> Result<(), StorageError> {
+        self.engine.wind_down()
+    }
+
     fn check(&self, pace: Pace<'_>) -> Vec<String> {
         self.engine.check(pace)
     }

@@ -83,8 +83,7 @@ fn written_length(file: &File) -> u64 {
     end
 }
 
-/// The journals of the store at `store`, oldest first.
-pub fn paths(store: &Path) -> io::Result<Vec<PathBuf>> {
+fn numbered(store: &Path) -> io::Result<Vec<(u64, PathBuf)>> {
     let mut found = Vec::new();
     for entry in std::fs::read_dir(store)? {
         let path = entry?.path();
@@ -93,7 +92,30 @@ pub fn paths(store: &Path) -> io::Result<Vec<PathBuf>> {
         found.extend(number.map(|number| (number, path)));
     }
     found.sort();
-    Ok(found.into_iter().map(|(_, path)| path).collect())
+    Ok(found)
+}
+
+/// The journals of the store at `store`, oldest first.
+pub fn paths(store: &Path) -> io::Result<Vec<PathBuf>> {
+    Ok(numbered(store)?.into_iter().map(|(_, path)| path).collect())
+}
+
+/// How much has been written to them.
+pub(super) fn length(store: &Path) -> io::Result<u64> {
+    let each = paths(store)?.into_iter();
+    each.map(|path| Ok(written_length(&File::open(path)?)))
+        .sum()
+}
+
+/// Replaces the sole journal, whose batches are all in tables, by an empty one. With none at all,
+/// fjall would number its next batch from zero, below what the tables have.
+pub(super) fn start_anew(store: &Path) -> io::Result<()> {
+    if let [(number, old)] = &numbered(store)?[..] {
+        File::create_new(store.join(format!("{}.jnl", number + 1)))?.sync_all()?;
+        File::open(store)?.sync_all()?;
+        std::fs::remove_file(old)?;
+    }
+    Ok(())
 }
 
 impl Journal {

@@ -288,3 +288,30 @@ async fn what_an_interrupted_start_leaves_never_replaces_what_an_older_release_w
         close(store).await;
     }
 }
+
+#[tokio::test]
+async fn a_store_that_has_stopped_cleanly_has_nothing_to_replay_and_loses_nothing() {
+    let data = tempfile::tempdir().unwrap();
+    let key = |number: u8| keys::key(keys::STATE, &[number], &[]);
+    let large = |round| Bytes::from_iter((0..4000).flat_map(|number| value(round * 4000 + number)));
+    for round in 0..3 {
+        let store = Store::start(
+            store_files(data.path(), EngineKind::Fjall).open().unwrap(),
+            None,
+        );
+        let read = |number| store.read(|reader| reader.get(&key(number))).unwrap();
+        assert!(read(0) == (round > 0).then(|| large(round - 1)) && read(1).is_none());
+        for number in 0..5 {
+            store
+                .write(vec![Write::Put(key(number), large(round))])
+                .await
+                .unwrap();
+        }
+        store.write(vec![Write::Delete(key(1))]).await.unwrap();
+        close(store).await;
+        assert_eq!(
+            super::journal::length(&data.path().join("store")).unwrap(),
+            0
+        );
+    }
+}

@@ -126,7 +126,7 @@ impl Writer {
                 commit = queued.recv() => commit,
                 () = self.state.stop.cancelled() => None,
             };
-            let Some(first) = first else { return };
+            let Some(first) = first else { break };
             let mut size = first.size;
             let mut group = vec![first];
             while size < MAX_BATCH_BYTES
@@ -143,6 +143,10 @@ impl Writer {
             for commit in group {
                 (commit.done)(outcome.clone());
             }
+        }
+        let is_sound = self.state.failure.borrow().is_none();
+        if is_sound && let Err(error) = self.engine.wind_down() {
+            tracing::warn!(%error, "the next start will have more to read");
         }
     }
 
