@@ -13,7 +13,7 @@ from functools import partial
 
 from rig import TARGET, Rig, bench, request, rig, until
 
-RESTATE_VERSION = "1.7.12"
+RESTATE_VERSION = "1.8.1"
 RESTATE = TARGET / "restate/node_modules/@restatedev"
 PEERS = str(TARGET / "peers/release/onelane-peers")
 IN_PROCESS = str(TARGET / "release/examples/in_process")

@@ -78,6 +78,10 @@ class Server:
         """Its resident memory or, with VmHWM, the most that it has had."""
         return int(self.proc("status").read_text().split(f"{field}:")[1].split()[0]) * 1024 / 1e6
 
+    def bytes_written(self) -> int:
+        """What it has had written to the disk, in whole pages."""
+        return int(self.proc("io").read_text().split("\nwrite_bytes:")[1].split()[0])
+
     def cpu_seconds(self) -> float:
         user, system = self.proc("stat").read_text().rsplit(")", 1)[1].split()[11:13]
         return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
@@ -87,6 +91,7 @@ class Server:
 class Rig:
     scratch: Path
     servers: list[Server]
+    binary: str
 
     def run(self, command: list[str], url: str = "", **env: str) -> Server:
         server = Server(command, env, url)
@@ -106,7 +111,8 @@ class Rig:
             "log": "error",
         } | settings
         env = {f"ONELANE_{key.upper()}": value for key, value in settings.items()}
-        node = self.run([program] if program else [ONELANE, "serve"], f"http://{address}", **env)
+        command = [program] if program else [self.binary, "serve"]
+        node = self.run(command, f"http://{address}", **env)
         node.await_health()
         return node
 
@@ -124,9 +130,9 @@ class Rig:
 
 
 @contextmanager
-def rig() -> Iterator[Rig]:
+def rig(binary: str = ONELANE) -> Iterator[Rig]:
     with tempfile.TemporaryDirectory(dir=TARGET) as scratch:
-        made = Rig(Path(scratch), [])
+        made = Rig(Path(scratch), [], binary)
         try:
             yield made
         finally:

@@ -38,17 +38,9 @@ impl Service {
         seq: Option<Seq>,
         wait: Duration,
     ) -> Result<EventPage> {
-        if let Some(seq) = seq {
-            self.record(id, seq).await?;
-        }
         let deadline = Instant::now() + wait;
         loop {
-            let read = move |reader: &Reader<'_>, head: Head| {
-                Ok((page(reader, &head, after, seq)?, head.last_index))
-            };
-            let turn = self.event_reads.acquire().await;
-            let (page, seen) = self.read_long(id, read).await?;
-            drop(turn);
+            let (page, seen) = self.page(id, after, seq).await?;
             let left = deadline.saturating_duration_since(Instant::now());
             if !page.events.is_empty() || page.ended || left.is_zero() {
                 return Ok(page);
@@ -64,6 +56,32 @@ impl Service {
                 return Err(Error::from_call(moved, id, &self.name));
             }
         }
+    }
+
+    /// With how far the log went when it was read.
+    async fn page(
+        &self,
+        id: &SessionId,
+        after: u64,
+        seq: Option<Seq>,
+    ) -> Result<(EventPage, LogIndex)> {
+        let read = move |reader: &Reader<'_>, head: Head| {
+            Ok((page(reader, &head, after, seq)?, head.last_index))
+        };
+        let read_if_short = |reader: &Reader<'_>, head: Head| {
+            if reader.has_short_tail(&head, LogIndex(after / IDS_PER_ENTRY))? {
+                return read(reader, head).map(Some);
+            }
+            // A miss is looked at again here, and not in a long read.
+            seq.map(|seq| views::record(reader, &head, seq))
+                .transpose()
+                .map(|_| None)
+        };
+        if let Some(found) = self.read(id, read_if_short).await? {
+            return Ok(found);
+        }
+        let _turn = self.event_reads.acquire().await;
+        self.read_long(id, read).await
     }
 
     /// Fails if the session stops being this node's.

@@ -14,9 +14,13 @@ use uuid::Uuid;
 use super::engine::{Order, View};
 use super::keys::{self, Key};
 use super::misreads::Misreads;
+use crate::budget::SMALL_BODY;
 use crate::codec;
 
 type Result<T> = std::result::Result<T, StorageError>;
+/// So many are looked up one by one, which is quicker than a scan.
+const FEW_ENTRIES: u64 = 8;
+
 /// What a visitor of a scan returns.
 type Step = Result<ControlFlow<()>>;
 
@@ -165,10 +169,36 @@ impl<'a> Reader<'a> {
         indexes: Range<LogIndex>,
         mut visit: impl FnMut(LogIndex, Entry) -> Step,
     ) -> Result<()> {
+        if indexes.end.0.saturating_sub(indexes.start.0) <= FEW_ENTRIES {
+            for index in (indexes.start.0..indexes.end.0).map(LogIndex) {
+                if let Some(entry) = self.entry(id, index)?
+                    && visit(index, entry)?.is_break()
+                {
+                    break;
+                }
+            }
+            return Ok(());
+        }
         let range = keys::span(keys::LOG, id, indexes.start.0..indexes.end.0);
         self.scan(range, Order::Ascending, |key, entry| {
             visit(LogIndex(keys::number_in(key)), entry)
         })
+    }
+
+    /// Whether the log has so little after `index` that it can be read on any thread.
+    pub fn has_short_tail(&self, head: &Head, index: LogIndex) -> Result<bool> {
+        let (mut bytes, tail) = (0, index.0.saturating_add(1)..head.last_index.0 + 1);
+        if tail.end.saturating_sub(tail.start) > FEW_ENTRIES {
+            return Ok(false);
+        }
+        for index in tail {
+            let entry = self.get(&keys::entry(&head.id, LogIndex(index)))?;
+            bytes += entry.map_or(0, |entry| entry.len() as u64);
+            if bytes > SMALL_BODY {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     pub fn entry(&self, id: &SessionId, index: LogIndex) -> Result<Option<Entry>> {

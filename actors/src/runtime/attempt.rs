@@ -26,8 +26,8 @@ use crate::policy::{Limits, Unfinished, Workspace};
 use crate::records::{Head, Message};
 use crate::storage::StorageError;
 
-/// Output is gathered for this long before it is logged.
-const BATCH_WINDOW: Duration = Duration::from_millis(20);
+/// Output is gathered for this long, and then logged at the node's next beat.
+const BATCH_WINDOW: Duration = Duration::from_millis(22);
 const QUICK: Duration = Duration::from_millis(50);
 const MAX_ERROR_TEXT: usize = 8 << 10;
 
@@ -237,11 +237,21 @@ impl<S: 'static> Run<S> {
 
     /// Logs output as it comes, one stored batch at a time. Returns if the actor dies.
     async fn log_output(&self, output: &Output) {
+        // A quick handler's first output can go with its outcome.
+        let mut is_eager = !self.binding.is_quick.load(Ordering::Relaxed);
         loop {
             output.changed.notified().await;
-            let _ = tokio::time::timeout(BATCH_WINDOW, output.urgent.notified()).await;
+            if !(is_eager && output.has_unlogged_text()) {
+                let beat = self.shared.beat_after(BATCH_WINDOW);
+                let _ = tokio::time::timeout_at(beat, output.urgent.notified()).await;
+            }
+            is_eager &= !output.has_unlogged_text();
+            let batch = output.take_batch();
+            if batch.is_empty() {
+                continue;
+            }
             let (stored, on_stored) = oneshot::channel();
-            let _ = self.actor.cast(Input::Report(output.take_batch(), stored));
+            let _ = self.actor.cast(Input::Report(batch, stored));
             if on_stored.await.is_err() {
                 return;
             }

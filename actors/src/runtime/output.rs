@@ -32,9 +32,18 @@ struct Buffer {
     progress: Option<String>,
     noted: u64,
     overflowed: bool,
+    /// Whether `changed` has been notified since the last batch.
+    is_told: bool,
 }
 
 impl Buffer {
+    /// Once for each batch, or the next one's window would begin before it had anything.
+    fn tell(&mut self, changed: &Notify) {
+        if !std::mem::replace(&mut self.is_told, true) {
+            changed.notify_one();
+        }
+    }
+
     /// A character that has only partly arrived waits for the batch after.
     fn batch_output(&mut self) {
         let fresh = &self.data[self.logged..];
@@ -72,14 +81,15 @@ impl Output {
             self.overflowed.notify_one();
         } else {
             buffer.data.extend_from_slice(data);
-            self.changed.notify_one();
+            buffer.tell(&self.changed);
         }
     }
 
     pub fn set_progress(&self, mut text: String) {
         text.truncate(text.floor_char_boundary(MAX_PROGRESS));
-        self.buffer.lock().progress = Some(text);
-        self.changed.notify_one();
+        let mut buffer = self.buffer.lock();
+        buffer.progress = Some(text);
+        buffer.tell(&self.changed);
     }
 
     /// Notes may amount to as much as the output. Any more are dropped.
@@ -98,7 +108,7 @@ impl Output {
             }
             (_, note) => buffer.batch.push(Report::Note(note)),
         }
-        self.changed.notify_one();
+        buffer.tell(&self.changed);
     }
 
     /// Adds `report` after the output so far.
@@ -114,6 +124,11 @@ impl Output {
         self.changed.notify_one();
     }
 
+    pub fn has_unlogged_text(&self) -> bool {
+        let buffer = self.buffer.lock();
+        buffer.data.len() > buffer.logged
+    }
+
     pub fn has_overflowed(&self) -> bool {
         self.buffer.lock().overflowed
     }
@@ -121,6 +136,7 @@ impl Output {
     pub fn take_batch(&self) -> Vec<Report> {
         let mut buffer = self.buffer.lock();
         buffer.batch_output();
+        buffer.is_told = false;
         let mut batch = std::mem::take(&mut buffer.batch);
         batch.extend(buffer.progress.take().map(Report::Progress));
         batch

@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use tokio::sync::mpsc;
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -21,6 +22,9 @@ use crate::units::Clock;
 
 /// A new cluster takes a moment to reach level 2.
 const UPGRADE_POLLS: (usize, Duration) = (100, Duration::from_millis(20));
+
+/// All sessions log their output on the same beats, so that it shares syncs and frames.
+const BEAT: Duration = Duration::from_millis(10);
 
 /// What sessions take from the node.
 pub struct Setup {
@@ -55,6 +59,7 @@ pub(super) struct Shared {
     /// How many holds each held session has.
     pub held: parking_lot::Mutex<BTreeMap<SessionId, usize>>,
     clock: Arc<dyn Clock>,
+    first_beat: Instant,
     bindings: BTreeMap<String, Arc<Binding>>,
     /// Stands in for the policy of a handler that this node lacks.
     default_policy: Policy,
@@ -74,6 +79,7 @@ impl Shared {
             interrupt: CancellationToken::new(),
             held: Default::default(),
             clock: setup.clock,
+            first_beat: Instant::now(),
             bindings: setup.handlers.into_iter().map(bind).collect(),
             default_policy: Policy::default(),
         }
@@ -112,6 +118,12 @@ impl Shared {
             tokio::time::sleep(UPGRADE_POLLS.1).await;
         }
         false
+    }
+
+    /// The first beat that is at least `wait` away.
+    pub fn beat_after(&self, wait: Duration) -> Instant {
+        let (since, beat) = (self.first_beat.elapsed() + wait, BEAT.as_micros() as u64);
+        self.first_beat + Duration::from_micros((since.as_micros() as u64).next_multiple_of(beat))
     }
 
     pub fn is_closing(&self) -> bool {

@@ -1,6 +1,8 @@
 //! The same counter and the same chain, as a webhook and as a Restate object, and a server that does nothing.
 //!
-//! `onelane-peers webhook|restate|bare ADDRESS`
+//! `onelane-peers webhook|restate|bare ADDRESS`, or `onelane-peers listen ADDRESS COUNT SECONDS`
+
+mod streams;
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
@@ -93,8 +95,8 @@ async fn add(Json(turn): Json<Turn>) -> Json<Counted> {
 }
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let [_, kind, address] = &Vec::from_iter(std::env::args())[..] else {
-        return Err("expected webhook, restate or bare, and an address".into());
+    let [_, kind, address, rest @ ..] = &Vec::from_iter(std::env::args())[..] else {
+        return Err("expected webhook, restate, bare or listen, and an address".into());
     };
     // A handler shares the cores with its runtime and the load, so one thread is the lightest.
     let mut runtime = match kind.as_str() {
@@ -102,6 +104,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         _ => tokio::runtime::Builder::new_current_thread(),
     };
     runtime.enable_all().build()?.block_on(async {
+        if let ("listen", [count, seconds]) = (kind.as_str(), rest) {
+            return streams::listen(address, count.parse()?, seconds.parse()?).await;
+        }
         // Accepted connections inherit it.
         let socket = TcpSocket::new_v4()?;
         socket.set_nodelay(true)?;
@@ -118,6 +123,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
                     listener,
                     Router::new()
                         .route("/", post(add))
+                        .route("/speak", post(streams::speak))
                         .route("/hop", post(hop))
                         .route("/slow", post(async |_: Bytes| sleep(SLOW).await)),
                 )
