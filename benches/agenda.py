@@ -39,6 +39,8 @@ def set_timers(node: Server, count: int, timer: str, each: int = 1) -> None:
 
 def rest(node: Server) -> str:
     """Restarts it, and says how long that took and what it then uses."""
+    # Sessions that are awake when it stops are woken at its start.
+    until(lambda: metric(node, "sessions_awake") == 0, pause=0.5)
     node.terminate()
     began = time.monotonic()
     node.start()
