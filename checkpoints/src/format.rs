@@ -6,6 +6,7 @@ use std::fmt;
 use std::ops::Add;
 
 use bincode::config::standard;
+pub use onelane_platform::fs::{Name, Time};
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
@@ -41,26 +42,6 @@ impl Hash {
 impl fmt::Debug for Hash {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0[..16].iter().try_for_each(|b| write!(f, "{b:02x}"))
-    }
-}
-
-/// A file's name, or a link's target: any bytes.
-pub type Name = Box<[u8]>;
-
-/// Seconds and nanoseconds since 1970.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Time(pub i64, pub u32);
-
-impl Time {
-    /// From milliseconds since 1970.
-    pub fn from_millis(millis: u64) -> Self {
-        Self((millis / 1000) as i64, (millis % 1000) as u32 * 1_000_000)
-    }
-
-    /// In milliseconds since 1970.
-    pub fn millis(self) -> i64 {
-        let whole = self.0.saturating_mul(1000);
-        whole.saturating_add(i64::from(self.1 / 1_000_000))
     }
 }
 

@@ -26,4 +26,4 @@ pub use self::error::{Error, Result};
 pub use self::format::{Content, Entry, Hash, Name, Node, Time, Totals, Tree};
 pub use self::objects::{Collected, Collection, Gathering, Objects, Pin, Usage};
 pub use self::packed::Packed;
-pub use self::paths::{Found, find, replace};
+pub use self::paths::{Found, find, namesake, replace};

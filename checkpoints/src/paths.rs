@@ -58,6 +58,29 @@ pub fn find(objects: &Objects, tree: &Tree, path: &[u8], follow: bool) -> Result
     Ok(Found { names, entry })
 }
 
+/// A name that is in `tree` where one of `names` is not, and that `is_same` takes for it.
+pub fn namesake(
+    objects: &Objects,
+    tree: &Tree,
+    names: &[Name],
+    is_same: fn(&[u8], &[u8]) -> bool,
+) -> Result<Option<Name>> {
+    let mut here = *tree;
+    for name in names {
+        match listing::entry(objects, &here, name)?.map(|entry| entry.node) {
+            Some(Node::Directory(tree)) => here = tree,
+            Some(_) => break,
+            None => {
+                let mut others = listing::entries(objects, &here)?
+                    .into_iter()
+                    .map(|e| e.name);
+                return Ok(others.find(|other| is_same(other, name)));
+            }
+        }
+    }
+    Ok(None)
+}
+
 /// The tree with `new`, a node and its mode, at the place that [`find`] has named; or with nothing
 /// there. Missing parents are made.
 pub fn replace(

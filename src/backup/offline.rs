@@ -42,7 +42,7 @@ pub fn restore(
         let restored = runtime
             .block_on(backup.restore(engine, &*mark, &objects, |entry| workspaces.add(entry)))?;
         workspaces.finish()?;
-        std::fs::File::open(root)?.sync_all()?;
+        onelane_platform::fs::sync_directory(&root)?;
         Ok(restored)
     })
 }

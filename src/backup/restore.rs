@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::io::{self, Read};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -135,7 +135,7 @@ async fn copy_into(
     let (mut writes, mut unwritten) = (Vec::<Write>::new(), 0);
     for entry in tar.entries()? {
         let mut entry = entry.context(DAMAGED)?;
-        let path = entry.path().context(DAMAGED)?.into_owned();
+        let path = PathBuf::from(&*String::from_utf8_lossy(&entry.path_bytes()));
         if path.starts_with(archive::PREFIX) {
             unpack(&mut entry).context("cannot unpack a workspace")?;
         } else if path.starts_with(SESSIONS) {

@@ -6,13 +6,13 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::value_parser;
 use hyper::http::uri::PathAndQuery;
 use onelane_client::outbound;
+use onelane_platform::host::{StopSignals, raise_descriptor_limit};
 use serde::Serialize;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::progress;
 use super::remote::{Remote, token, with_scheme};
-use super::serve::{StopSignals, raise_descriptor_limit};
 use super::stderr::note;
 use super::table::printable;
 use crate::bench::{self, Check, Figures, Plan};

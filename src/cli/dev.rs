@@ -12,14 +12,13 @@ use clap::parser::ValueSource;
 use clap::{ArgMatches, Args, FromArgMatches};
 use futures_util::future::select_all;
 use onelane_client::Client;
-use rustix::process::{Pid, Signal, kill_process};
+use onelane_platform::host::{Hangups, StopSignals};
+use onelane_platform::process::{ask_to_stop, detach};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, ChildStdin, Command};
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 
 use super::dev_agent;
-use super::serve::StopSignals;
 use super::stderr::note;
 use crate::config::{self, Settings};
 use crate::node::Blueprint;
@@ -53,7 +52,7 @@ struct DevNode {
     http: SocketAddr,
     process: Child,
     /// The node stops when this closes, so it cannot outlive `dev`.
-    _stdin: Option<ChildStdin>,
+    stdin: Option<ChildStdin>,
 }
 
 impl Dev {
@@ -99,7 +98,7 @@ impl Dev {
                 .is_none()
                 .then(|| "--shutdown-grace=1s".into()),
         );
-        let (mut signals, mut hangup) = (StopSignals::new()?, signal(SignalKind::hangup())?);
+        let (mut signals, mut hangup) = (StopSignals::new()?, Hangups::new()?);
         let (mut nodes, mut logs) = (Vec::new(), JoinSet::new());
         let cluster = async {
             for index in 0..self.nodes {
@@ -187,7 +186,8 @@ fn start_node(
     let name = char::from(b'a' + index);
     let (http, peer) = addresses(first, index).context("the ports run past 65535")?;
     let (_, seed) = addresses(first, 0).context("the ports run past 65535")?;
-    let mut process = Command::new(std::env::current_exe()?)
+    // Ctrl-C reaches `dev` alone, which then stops the nodes in good order.
+    let mut process = detach(&mut Command::new(std::env::current_exe()?))
         .args([
             "serve",
             "--stop-with-stdin",
@@ -204,8 +204,6 @@ fn start_node(
         .args(shared)
         .stdin(Stdio::piped())
         .stderr(Stdio::piped())
-        // Ctrl-C reaches `dev` alone, which then stops the nodes in good order.
-        .process_group(0)
         .spawn()?;
     let mut lines = BufReader::new(process.stderr.take().context("no stderr")?).split(b'\n');
     logs.spawn(async move {
@@ -216,7 +214,7 @@ fn start_node(
     Ok(DevNode {
         name,
         http,
-        _stdin: process.stdin.take(),
+        stdin: process.stdin.take(),
         process,
     })
 }
@@ -317,12 +315,8 @@ async fn watch(nodes: &mut Vec<DevNode>) -> Result<()> {
 /// Each further signal is handed on, which ends the nodes' grace period.
 async fn stop(nodes: &mut [DevNode], signals: &mut StopSignals) {
     loop {
-        for pid in nodes
-            .iter()
-            .filter_map(|node| Pid::from_raw(node.process.id()? as i32))
-        {
-            // The node may have been suspended to try out a pause.
-            let _ = kill_process(pid, Signal::TERM).and(kill_process(pid, Signal::CONT));
+        for node in &mut *nodes {
+            ask_to_stop(&mut node.process, &mut node.stdin);
         }
         let exits = nodes.iter_mut().map(|node| node.process.wait());
         tokio::select! {

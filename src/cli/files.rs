@@ -1,12 +1,11 @@
 //! `onelane files`
 
-use std::fs::Permissions;
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use clap::{Args, Subcommand};
 use onelane_client::Client;
+use onelane_platform::fs::{check_new_name, replace, stage};
 use tempfile::TempPath;
 use tokio::io::AsyncWrite;
 
@@ -152,7 +151,10 @@ async fn save(
     mut target: PathBuf,
 ) -> Result<()> {
     if target.is_dir() {
-        target.push(path.rsplit('/').next().unwrap_or_default());
+        let name = path.rsplit('/').next().unwrap_or_default();
+        check_new_name(name.as_bytes())
+            .map_err(|cause| anyhow!("{cause}; give the file another name"))?;
+        target.push(name);
     }
     let mut saving = Saving::begin(&target, 0o666).await?;
     download(
@@ -191,9 +193,7 @@ impl<'a> Saving<'a> {
             });
         }
         let directory = target.parent().unwrap_or(Path::new("")).join(".");
-        let staged = tempfile::Builder::new()
-            .permissions(Permissions::from_mode(mode))
-            .tempfile_in(directory);
+        let staged = stage(&directory, ".tmp", mode);
         let (file, staged) = staged.with_context(|| cannot_write(target))?.into_parts();
         Ok(Self {
             file: file.into(),
@@ -210,8 +210,7 @@ impl<'a> Saving<'a> {
             .sync_all()
             .await
             .with_context(|| cannot_write(self.target))?;
-        staged
-            .persist(self.target)
-            .with_context(|| cannot_write(self.target))
+        drop(self.file);
+        replace(staged, self.target).with_context(|| cannot_write(self.target))
     }
 }

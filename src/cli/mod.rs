@@ -16,6 +16,7 @@ mod relay;
 mod remote;
 mod send;
 mod serve;
+mod service;
 mod stderr;
 mod table;
 mod timers;
@@ -24,15 +25,19 @@ mod verify;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
+use std::time::Duration;
 
-use anyhow::Result;
-use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use anyhow::{Context, Result};
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
+use onelane_platform::host::{self, BLOCKING_THREADS, HAS_SERVICES};
 
 use self::stderr::note;
-use crate::handlers::process::keeper;
+use crate::repair::Restart;
 
 /// A relay has kept the request, and the cluster has not seen it yet.
 const EXIT_QUEUED: u8 = 3;
+/// How long a node that begins again waits for its threads to let go of its files.
+const RESTART_WAIT: Duration = Duration::from_secs(10);
 
 /// Durable, ordered sessions for chat bots, AI agents and long jobs on several machines
 #[derive(Parser)]
@@ -49,6 +54,9 @@ enum Command {
     /// Run one node
     #[command(after_help = serve::SOURCES)]
     Serve(serve::Serve),
+    /// For Windows' service manager: run a node or a relay as a service
+    #[command(hide = !HAS_SERVICES)]
+    Service(service::Service),
     /// Send a message to a session, and stream its output
     Send(send::Send),
     /// Talk to a session: it streams, shows tools and asks the questions, and Ctrl-C cancels a turn
@@ -97,14 +105,11 @@ enum Command {
 
 /// The binary's `main`.
 pub fn main() -> ExitCode {
-    let mut arguments = std::env::args_os().skip(1);
-    if arguments
-        .next()
-        .is_some_and(|first| first == keeper::ARGUMENT)
-    {
-        return keeper::main(arguments);
-    }
-    match run() {
+    host::enter(|| report(run(&Cli::command().get_matches())))
+}
+
+fn report(outcome: Result<()>) -> ExitCode {
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         // As in `onelane sessions | head -1`.
         Err(error) if is_broken_pipe(&error) => ExitCode::SUCCESS,
@@ -120,18 +125,31 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn run() -> Result<()> {
-    let matches = Cli::command().get_matches();
-    let Cli { command } = Cli::from_arg_matches(&matches)?;
+fn run(matches: &ArgMatches) -> Result<()> {
+    let Cli { command } = Cli::from_arg_matches(matches)?;
+    if let Command::Service(service) = command {
+        return service.run(|arguments| {
+            let matches = Cli::command().try_get_matches_from(arguments);
+            report(
+                matches
+                    .map_err(Into::into)
+                    .and_then(|matches| run(&matches)),
+            )
+        });
+    }
     let mut builder = match command {
         Command::Serve(_) | Command::Relay(_) => tokio::runtime::Builder::new_multi_thread(),
         _ => tokio::runtime::Builder::new_current_thread(),
     };
-    let runtime = builder.enable_all().build()?;
+    let runtime = builder
+        .max_blocking_threads(BLOCKING_THREADS)
+        .enable_all()
+        .build()?;
     let outcome = runtime.block_on(async {
         match command {
-            Command::Dev(dev) => dev.run(&matches).await,
+            Command::Dev(dev) => dev.run(matches).await,
             Command::Serve(serve) => serve.run().await,
+            Command::Service(_) => unreachable!("it needs no runtime"),
             Command::Send(send) => send.run().await,
             Command::Chat(chat) => chat.run().await,
             Command::Run(run) => run.run().await,
@@ -159,6 +177,14 @@ fn run() -> Result<()> {
             Command::Recover(recover) => recover.run().await,
         }
     });
+    if let Err(error) = &outcome
+        && error.is::<Restart>()
+    {
+        tracing::error!("{error}");
+        host::replace_process().with_context(|| format!("{error}, and it cannot start again"))?;
+        runtime.shutdown_timeout(RESTART_WAIT);
+        return run(matches);
+    }
     // A read of stdin, or a compaction, must not hold up the exit.
     runtime.shutdown_background();
     outcome

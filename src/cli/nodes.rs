@@ -4,8 +4,8 @@ use anyhow::{Result, bail, ensure};
 use clap::{Args, Subcommand};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use onelane_client::{Client, Rebalance};
+use onelane_platform::host::Interrupts;
 use serde_json::json;
-use tokio::signal::unix::{SignalKind, signal};
 
 use super::remote::Remote;
 use super::stderr::note;
@@ -182,7 +182,7 @@ fn shares(plan: &Rebalance) -> String {
 }
 
 async fn rebalance(remote: &Remote, client: &Client, pinned: bool) -> Result<()> {
-    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut interrupt = Interrupts::new()?;
     let mut progress = client.rebalance(pinned).await?;
     let mut gauge = Gauge::new(progress.remaining)?;
     while progress.running {

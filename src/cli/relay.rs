@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
 use onelane_client::outbound;
-use tokio::signal::unix::{SignalKind, signal};
+use onelane_platform::host::{Hangups, StopSignals, raise_descriptor_limit};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::remote::with_scheme;
-use super::serve::{StopSignals, raise_descriptor_limit, start_logging};
+use super::serve::start_logging;
 use crate::clock::SystemClock;
 use crate::config::{self, HostPort, LogFilter, LogFormat, Origin, Secret, Size, Span};
 use crate::relay::{self, DiskFolder, FieldPath, FieldRules, HttpDialer, RelayConfig};
@@ -137,7 +137,7 @@ impl Relay {
             },
         };
         raise_descriptor_limit();
-        let (mut signals, mut hangups) = (StopSignals::new()?, signal(SignalKind::hangup())?);
+        let (mut signals, mut hangups) = (StopSignals::new()?, Hangups::new()?);
         let folder = Arc::new(DiskFolder::open(&self.data)?);
         let listener = web::listen(address)
             .with_context(|| format!("cannot serve HTTP on {address}; change --listen"))?;

@@ -1,22 +1,17 @@
 //! `onelane serve`
 
 use std::io::{self, IsTerminal};
-use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
-use std::process::Command;
 
 use anyhow::{Result, ensure};
-use rustix::process::{Resource, getrlimit, setrlimit};
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use onelane_platform::host::{Hangups, StopSignals, raise_descriptor_limit};
 use tokio::sync::Mutex;
 use tracing::Level;
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
 use crate::config::{self, Credentials, LogFormat, Settings};
-use crate::handlers::process::platform::own_executable;
 use crate::node::{Blueprint, Core, Running};
-use crate::repair::Restart;
 
 pub const SOURCES: &str = "\
 Each flag is also a variable (--job-ttl is ONELANE_JOB_TTL) and a key of the file (job_ttl).
@@ -26,9 +21,6 @@ ONELANE_SECRET admits a node to the cluster, and ONELANE_TOKEN admits an HTTP cl
 required when its port is not on loopback. ONELANE_READ_TOKEN admits a client that only reads.
 Each may have several lines, of which the first is presented and all are accepted. SIGHUP reads
 their files, and the certificate, again.";
-
-/// Enough for many waiting callers, and little enough for commands that close every descriptor.
-const WANTED_DESCRIPTORS: u64 = 65_536;
 
 #[derive(clap::Args)]
 pub struct Serve {
@@ -43,23 +35,7 @@ pub struct Serve {
 }
 
 impl Serve {
-    pub async fn run(self) -> Result<()> {
-        match self.serve().await {
-            // The same process, so that whatever supervises it sees no exit.
-            Err(error) if error.is::<Restart>() => {
-                tracing::error!("{error}");
-                let (mut again, mut arguments) =
-                    (Command::new(own_executable()?), std::env::args_os());
-                again
-                    .arg0(arguments.next().unwrap_or_default())
-                    .args(arguments);
-                Err(error.context(format!("cannot start again: {}", again.exec())))
-            }
-            outcome => outcome,
-        }
-    }
-
-    async fn serve(&self) -> Result<()> {
+    pub async fn run(&self) -> Result<()> {
         let (settings, file, unknown) =
             config::gather(self.settings.clone(), self.config.as_deref())?;
         start_logging(
@@ -77,10 +53,7 @@ impl Serve {
         raise_descriptor_limit();
         let signals = Mutex::new(StopSignals::new()?);
         let signalled = || async { signals.lock().await.next().await };
-        let (mut hangups, had) = (
-            signal(SignalKind::hangup())?,
-            blueprint.config.node.credentials.clone(),
-        );
+        let (mut hangups, had) = (Hangups::new()?, blueprint.config.node.credentials.clone());
         // A start may wait for its cluster, and is as safe to cut short as a crash is.
         let node = tokio::select! {
             node = Running::start(blueprint) => node?,
@@ -127,27 +100,12 @@ async fn stdin_closed() {
     let _ = tokio::io::copy(&mut tokio::io::stdin(), &mut tokio::io::sink()).await;
 }
 
-/// SIGTERM and SIGINT.
-pub struct StopSignals(Signal, Signal);
-
-impl StopSignals {
-    pub fn new() -> io::Result<Self> {
-        Ok(Self(
-            signal(SignalKind::terminate())?,
-            signal(SignalKind::interrupt())?,
-        ))
-    }
-
-    pub async fn next(&mut self) {
-        tokio::select! {
-            _ = self.0.recv() => {}
-            _ = self.1.recv() => {}
-        }
-    }
-}
-
 /// A bare level applies to onelane; libraries speak only of errors unless they are named.
 pub fn start_logging(wanted: Targets, format: LogFormat) -> Result<()> {
+    // A node may have begun again in the same process.
+    if tracing::dispatcher::has_been_set() {
+        return Ok(());
+    }
     let targets = Targets::new()
         .with_default(Level::ERROR)
         // It calls every missed heartbeat an error. What stops it is reported by the node.
@@ -169,13 +127,4 @@ pub fn start_logging(wanted: Targets, format: LogFormat) -> Result<()> {
         .with(lines)
         .with(targets)
         .try_init()?)
-}
-
-pub fn raise_descriptor_limit() {
-    let mut limit = getrlimit(Resource::Nofile);
-    let wanted = limit.maximum.unwrap_or(u64::MAX).min(WANTED_DESCRIPTORS);
-    if limit.current.is_some_and(|current| current < wanted) {
-        limit.current = Some(wanted);
-        let _ = setrlimit(Resource::Nofile, limit);
-    }
 }

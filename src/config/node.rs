@@ -216,7 +216,7 @@ fn set_limits(limits: &mut Limits, settings: &Settings) {
 }
 
 fn host_name() -> Result<NodeName> {
-    let name = rustix::system::uname().nodename().to_string_lossy().parse();
+    let name = onelane_platform::host::name().parse();
     name.context("the host name cannot be the node's name; give one with --name")
 }
 

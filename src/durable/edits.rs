@@ -10,8 +10,9 @@ use onelane_actors::planted::{self, Bug};
 use onelane_actors::records::Head;
 use onelane_actors::units::{Seq, Timestamp};
 use onelane_checkpoints::{
-    self as checkpoints, Content, ContentWriter, Node, Pin, Time, find, replace,
+    self as checkpoints, Content, ContentWriter, Node, Pin, Time, find, namesake, replace,
 };
+use onelane_platform::fs::SAME_NAME;
 use tokio_util::sync::CancellationToken;
 
 use super::live::{Live, Site};
@@ -98,6 +99,14 @@ impl Workshop {
                     );
                 }
                 _ => {}
+            }
+            if let Some(is_same) = SAME_NAME.filter(|_| content.is_some())
+                && let Some(other) = namesake(pin, &files, &found.names, is_same)?
+            {
+                let other = String::from_utf8_lossy(&other);
+                return conflict(&format!(
+                    "cannot be stored on this node, which takes {other:?} for the same name"
+                ));
             }
             if let Some(conditions) = &conditions {
                 let file = file_at(pin, &files, path)?.map(|(file, _)| file);

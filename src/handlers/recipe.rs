@@ -2,11 +2,20 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
+use onelane_platform::process::{HOME_VARIABLES, NO_SANDBOX, check_command, program_at, shell};
 
 use super::agent::Agent;
 use super::process::{Recipe, Sandbox, needs_of};
 use crate::config::{Exec, HandlerTable};
+
+/// The variables whose values a caller chooses.
+const CALLERS_TEXT: &[&str] = &[
+    "ONELANE_SESSION_NAME",
+    "ONELANE_CONTENT_TYPE",
+    "ONELANE_ATTRIBUTES",
+    "TRACEPARENT",
+];
 
 /// No sandbox may read what is `private`.
 pub fn recipe(exec: &Exec, table: &HandlerTable, private: &[PathBuf]) -> Result<Recipe> {
@@ -26,7 +35,7 @@ pub fn recipe(exec: &Exec, table: &HandlerTable, private: &[PathBuf]) -> Result<
     }
     let mut recipe = Recipe {
         argv: match exec {
-            Exec::Script(script) => vec!["/bin/sh".to_owned(), "-c".to_owned(), script.clone()],
+            Exec::Script(script) => shell(script),
             Exec::Program(argv) => anchor_program(argv.clone()),
         },
         is_script: matches!(exec, Exec::Script(_)),
@@ -34,6 +43,7 @@ pub fn recipe(exec: &Exec, table: &HandlerTable, private: &[PathBuf]) -> Result<
         withheld: &[],
         sandbox: None,
     };
+    check_command(&recipe.argv, recipe.is_script, CALLERS_TEXT).map_err(|cause| anyhow!(cause))?;
     if table.acp.is_some() {
         let mut templates = recipe
             .env
@@ -43,14 +53,17 @@ pub fn recipe(exec: &Exec, table: &HandlerTable, private: &[PathBuf]) -> Result<
             !templates.any(|text| text.contains("{seq}")),
             "an agent's process serves many messages, so it cannot be given {{seq}}"
         );
-        recipe
-            .env
-            .entry("HOME".to_owned())
-            .or_insert("{workspace}".to_owned());
+        for name in HOME_VARIABLES {
+            let home = recipe.env.entry((*name).to_owned());
+            home.or_insert("{workspace}".to_owned());
+        }
         recipe.withheld = Agent::OTHER_HOMES;
     }
     let has_network = table.sandbox_network.unwrap_or(true);
     if table.sandbox == Some(true) {
+        if let Some(cause) = NO_SANDBOX {
+            bail!(cause);
+        }
         let mut read = table.sandbox_read.clone().unwrap_or_default();
         let words = match exec {
             Exec::Script(_) => exec.words(),
@@ -84,8 +97,8 @@ pub fn recipe(exec: &Exec, table: &HandlerTable, private: &[PathBuf]) -> Result<
 /// A command runs in its workspace, but `./agent` in a file means the one where the node started.
 fn anchor_program(mut argv: Vec<String>) -> Vec<String> {
     let program = Path::new(&argv[0]);
-    if argv[0].contains('/')
-        && program.is_file()
+    if argv[0].contains(std::path::is_separator)
+        && (program.is_file() || program_at(program).is_some())
         && let Some(absolute) = std::path::absolute(program)
             .ok()
             .as_deref()

@@ -1,17 +1,18 @@
 //! A node on a real machine: its data directory, its sockets and its clock.
 
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use async_trait::async_trait;
 use onelane_checkpoints::fs::DiskFolder;
-use quinn::Runtime;
+use onelane_platform::host::bind_udp;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::core::Core;
 use super::environment::Environment;
+use super::udp;
 use crate::clock::SystemClock;
 use crate::config::{Config, Credentials, File, Settings};
 use crate::handlers::HandlerPlan;
@@ -60,7 +61,7 @@ impl Running {
         let data = DataDir::open(&config.data, &config.node.name, config.engine)?;
         let listener = listen(config.http)
             .with_context(|| format!("cannot serve HTTP on {}; change --http", config.http))?;
-        let socket = bind_peer(config.peer)
+        let socket = bind_udp(config.peer, UDP_BUFFER)
             .with_context(|| format!("cannot use UDP {} for peers; change --peer", config.peer))?;
         let (http, bound_peer) = (listener.local_addr()?, socket.local_addr()?);
         config.node.workspaces = data.path().join(WORKSPACES).to_str().map(str::to_owned);
@@ -79,7 +80,7 @@ impl Running {
             ));
         }
         let environment = Environment {
-            socket: quinn::TokioRuntime.wrap_udp_socket(socket)?,
+            socket: udp::for_quinn(socket)?,
             engine: repair::open(
                 &data,
                 &config.node,
@@ -153,13 +154,6 @@ fn warn_of_open_ports(credentials: &Credentials, handlers: &HandlerPlan) {
             "the {open}, so the sandbox of handler {handler} can reach every session; set {variables}, or sandbox_network = false"
         );
     }
-}
-
-fn bind_peer(address: SocketAddr) -> std::io::Result<UdpSocket> {
-    let socket = UdpSocket::bind(address)?;
-    let _ = rustix::net::sockopt::set_socket_recv_buffer_size(&socket, UDP_BUFFER);
-    let _ = rustix::net::sockopt::set_socket_send_buffer_size(&socket, UDP_BUFFER);
-    Ok(socket)
 }
 
 struct SystemResolver;

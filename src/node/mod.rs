@@ -10,6 +10,7 @@ mod embed;
 mod environment;
 mod host;
 mod parts;
+mod udp;
 
 pub use self::core::Core;
 pub use self::embed::{Builder, Node, NodeError};

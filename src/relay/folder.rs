@@ -1,12 +1,14 @@
 //! The outbox's directory: one file for each envelope, which only its owner can read.
 
-use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
-use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::fs::{self, File, TryLockError};
+use std::io::{self, ErrorKind, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use async_trait::async_trait;
+use onelane_platform::fs::{
+    canonicalize, create_private, replace, restrict, set_mode, stage, sync_directory,
+};
 
 /// The version of the folder's layout and of its files.
 const FORMAT_VERSION: u64 = 1;
@@ -40,13 +42,11 @@ pub struct DiskFolder {
 
 fn write_whole(path: &Path, contents: &[u8]) -> io::Result<()> {
     let directory = path.parent().unwrap_or(Path::new("."));
-    let mut file = tempfile::Builder::new()
-        .prefix(STAGING_PREFIX)
-        .tempfile_in(directory)?;
+    let mut file = stage(directory, STAGING_PREFIX, 0o600)?;
     file.write_all(contents)?;
     file.as_file().sync_data()?;
-    file.persist(path)?;
-    File::open(directory)?.sync_all()
+    replace(file.into_temp_path(), path)?;
+    sync_directory(directory)
 }
 
 impl DiskFolder {
@@ -55,12 +55,9 @@ impl DiskFolder {
     }
 
     fn claim(path: &Path) -> Result<Self> {
-        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
-        let path = path.canonicalize()?;
-        let lock = File::options()
-            .create(true)
-            .append(true)
-            .mode(0o600)
+        create_private(path)?;
+        let path = canonicalize(path)?;
+        let lock = restrict(File::options().create(true).read(true).append(true))
             .open(path.join(LOCK_FILE))?;
         match lock.try_lock() {
             Ok(()) => {}
@@ -73,21 +70,17 @@ impl DiskFolder {
         match fs::read(path.join(FORMAT_FILE)) {
             Ok(text) => check_format(&text)?,
             Err(error) if error.kind() == ErrorKind::NotFound => {
-                DirBuilder::new()
-                    .recursive(true)
-                    .mode(0o700)
-                    .create(&envelopes)?;
+                create_private(&envelopes)?;
                 // The directory may have been made by hand. One that holds other things is not ours to close.
                 if fs::read_dir(&path)?.count() == 2 {
-                    fs::set_permissions(&path, Permissions::from_mode(0o700))?;
+                    set_mode(&path, 0o700)?;
                 }
                 write_whole(
                     &path.join(FORMAT_FILE),
                     format!("{{\"format\": {FORMAT_VERSION}}}\n").as_bytes(),
                 )?;
                 path.ancestors()
-                    .filter_map(|path| File::open(path).ok())
-                    .for_each(|directory| _ = directory.sync_all());
+                    .for_each(|directory| _ = sync_directory(directory));
             }
             Err(error) => return Err(error.into()),
         }
@@ -95,7 +88,7 @@ impl DiskFolder {
             envelopes.is_dir(),
             "it is damaged: its {ENVELOPES:?} is missing; bring that back, or change --data"
         );
-        fs::set_permissions(&envelopes, Permissions::from_mode(0o700))?;
+        set_mode(&envelopes, 0o700)?;
         for entry in fs::read_dir(&envelopes)? {
             let entry = entry?;
             if entry
@@ -153,8 +146,9 @@ impl Folder for DiskFolder {
 
     async fn append(&self, name: &str, more: Vec<u8>, sync: bool) -> io::Result<()> {
         self.at(name, move |path| {
-            let mut file = File::options().append(true).open(path)?;
-            let length = file.metadata()?.len();
+            let mut file = File::options().write(true).open(path)?;
+            // Not every system lets a file that is open for appending be cut.
+            let length = file.seek(SeekFrom::End(0))?;
             // Half a line must not come to lie in the middle of the file.
             file.write_all(&more)
                 .inspect_err(|_| _ = file.set_len(length))?;

@@ -43,6 +43,7 @@ impl Service {
         data: ByteStream,
     ) -> Result<Uploaded> {
         let path = FilePath::new(path)?;
+        path.check_new()?;
         let (head, is_durable) = self.align(id).await?;
         if head.fails_over() && !is_durable {
             let detail = "The workspace of a failover session is scratch space, which a failover \

@@ -1,13 +1,13 @@
 //! The data directory, and who may open it.
 
-use std::fs::{self, DirBuilder, File, TryLockError};
+use std::fs::{self, File, TryLockError};
 use std::io::ErrorKind;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use onelane_actors::id::NodeName;
+use onelane_platform::fs::{File as _, canonicalize, create_private, sync_directory};
 
 use super::engine::Engine;
 use super::identity::{DataMark, FILE as IDENTITY_FILE, Identity, IdentityFile};
@@ -66,7 +66,7 @@ impl DataDir {
             })
         };
         let begin = || {
-            DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+            create_private(path)?;
             ensure!(
                 contents()?.next().is_none(),
                 "it is not empty; a restore overwrites nothing, so change --data"
@@ -81,9 +81,9 @@ impl DataDir {
                 fs::remove_file(entry.path()).or_else(|_| fs::remove_dir_all(entry.path()))?;
             }
         }
-        File::open(path)?.sync_all()?;
+        sync_directory(path)?;
         fs::remove_file(path.join(UNFINISHED_FILE))?;
-        File::open(path)?.sync_all()?;
+        sync_directory(path)?;
         filled
     }
 
@@ -92,8 +92,8 @@ impl DataDir {
     }
 
     fn claim(path: &Path, node: &NodeName, engine: EngineKind) -> Result<Self> {
-        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
-        let path = path.canonicalize()?;
+        create_private(path)?;
+        let path = canonicalize(path)?;
         let lock = File::create(path.join(LOCK_FILE))?;
         match lock.try_lock() {
             Ok(()) => {}
@@ -136,7 +136,7 @@ impl DataDir {
 
     /// Tells this directory from every other on the machine, even a copy of it.
     pub fn fingerprint(&self) -> Result<String> {
-        let inode = self.lock.metadata()?.ino();
+        let inode = self.lock.stat()?.inode;
         Ok(format!("{:x}-{inode:x}", self.identity.instance))
     }
 
@@ -195,8 +195,8 @@ fn initialise(path: &Path, node: &NodeName, engine: EngineKind) -> Result<Identi
     let identity = Identity::new(node, engine);
     identity.write(path)?;
     // The directory may be new itself. An ancestor that cannot be opened is not.
-    for directory in path.ancestors().filter_map(|path| File::open(path).ok()) {
-        let _ = directory.sync_all();
+    for directory in path.ancestors() {
+        let _ = sync_directory(directory);
     }
     Ok(identity)
 }

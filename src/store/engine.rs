@@ -8,6 +8,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use onelane_actors::storage::StorageError;
+pub use onelane_platform::errors::is_passing;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -90,24 +91,7 @@ pub trait Engine: Send + Sync + 'static {
     }
 }
 
-/// Whether an error says nothing about what the disk holds.
-pub fn is_passing(error: &std::io::Error) -> bool {
-    use rustix::io::Errno;
-    let passing = [
-        Errno::ACCESS,
-        Errno::PERM,
-        Errno::ROFS,
-        Errno::NOSPC,
-        Errno::DQUOT,
-        Errno::MFILE,
-        Errno::NFILE,
-        Errno::NOMEM,
-        Errno::AGAIN,
-    ];
-    Errno::from_io_error(error).is_some_and(|errno| passing.contains(&errno))
-}
-
-/// The same for an error of which only the text is left.
+/// [`is_passing`] for an error of which only the text is left.
 fn reads_as_passing(error: &StorageError) -> bool {
     let code = error
         .0
@@ -190,16 +174,8 @@ impl Disk {
         {
             return space;
         }
-        let space = match rustix::fs::statvfs(&self.path) {
-            Ok(stat) if stat.f_blocks > 0 => Space {
-                free: stat.f_bavail.saturating_mul(stat.f_frsize),
-                total: stat.f_blocks.saturating_mul(stat.f_frsize),
-            },
-            _ => Space {
-                free: u64::MAX,
-                total: u64::MAX,
-            },
-        };
+        let (free, total) = onelane_platform::fs::space(&self.path).unwrap_or((u64::MAX, u64::MAX));
+        let space = Space { free, total };
         *self.plenty.lock() = (space.free > Self::PLENTY).then_some((space, now + Self::GOOD_FOR));
         space
     }

@@ -5,12 +5,12 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use onelane_actors::storage::StorageError;
+use onelane_platform::fs::File as _;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::engine::{Batch, CommitError, Engine, Pace, Space, View};
@@ -46,7 +46,7 @@ impl HighWater {
     fn set(&self, batch: u64) -> io::Result<()> {
         let number = batch.to_le_bytes();
         self.0
-            .write_all_at([number, xxh3_64(&number).to_le_bytes()].as_flattened(), 0)
+            .write_at([number, xxh3_64(&number).to_le_bytes()].as_flattened(), 0)
     }
 
     /// For when the store is about to be replaced.

@@ -1,12 +1,12 @@
 //! `node.json`: whose a data directory is, and in what format.
 
-use std::fs::File;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use async_trait::async_trait;
 use onelane_actors::id::NodeName;
+use onelane_platform::fs::{replace, stage, sync_directory};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
@@ -79,11 +79,11 @@ impl Identity {
 
     /// Replaces the file in `directory`, whole or not at all.
     pub fn write(&self, directory: &Path) -> Result<()> {
-        let mut file = tempfile::NamedTempFile::new_in(directory)?;
+        let mut file = stage(directory, ".tmp", 0o600)?;
         writeln!(file, "{}", serde_json::to_string_pretty(self)?)?;
         file.as_file().sync_all()?;
-        file.persist(directory.join(FILE))?;
-        Ok(File::open(directory)?.sync_all()?)
+        replace(file.into_temp_path(), &directory.join(FILE))?;
+        Ok(sync_directory(directory)?)
     }
 }
 

@@ -9,7 +9,7 @@ use std::io::{self, Read};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{SeekFrom, seek};
+use onelane_platform::fs::File as _;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::keys;
@@ -75,12 +75,13 @@ fn batch_at(bytes: &[u8], start: usize) -> Option<Batch> {
 }
 
 /// fjall makes a new journal long at once. What it has not written yet is a hole.
-fn written_length(file: &File) -> u64 {
+fn written_length(file: &File) -> io::Result<u64> {
     let mut end = 0;
-    while let Ok(data) = seek(file, SeekFrom::Data(end)) {
-        end = seek(file, SeekFrom::Hole(data)).unwrap_or(u64::MAX);
+    let length = file.metadata()?.len();
+    while let Some(data) = file.next_data(end)?.filter(|data| data.start < length) {
+        end = data.end.min(length);
     }
-    end
+    Ok(end)
 }
 
 fn numbered(store: &Path) -> io::Result<Vec<(u64, PathBuf)>> {
@@ -120,7 +121,7 @@ pub(super) fn start_anew(store: &Path) -> io::Result<()> {
 
 impl Journal {
     pub(super) fn read(path: &Path) -> io::Result<Self> {
-        let length = written_length(&File::open(path)?);
+        let length = written_length(&File::open(path)?)?;
         let mut bytes = Vec::with_capacity(length.min(1 << 30) as usize);
         File::open(path)?.take(length).read_to_end(&mut bytes)?;
         Ok(Self::parse(path, bytes))

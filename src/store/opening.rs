@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
+use onelane_platform::fs::{rename, sync_directory, sync_tree};
 
 use super::engine::{Disk, Engine, is_passing};
 use super::fjall::FjallEngine;
@@ -78,8 +79,8 @@ impl StoreFiles<'_> {
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        fs::rename(from, to)?;
-        File::open(self.data)?.sync_all()
+        rename(from, to)?;
+        sync_directory(self.data)
     }
 
     /// Fails with a [`Damage`] if that is the reason.
@@ -141,13 +142,13 @@ impl StoreFiles<'_> {
 
     fn create(&self) -> Result<Arc<dyn Engine>> {
         File::create(self.path(UNFINISHED))?;
-        File::open(self.data)?.sync_all()?;
+        sync_directory(self.data)?;
         self.mark_finished(open_engine(self.kind, &self.path(STORE), self.format)?)
     }
 
     fn mark_finished(&self, engine: Arc<dyn Engine>) -> Result<Arc<dyn Engine>> {
         fs::remove_file(self.path(UNFINISHED))?;
-        File::open(self.data)?.sync_all()?;
+        sync_directory(self.data)?;
         Ok(engine)
     }
 
@@ -193,7 +194,7 @@ impl StoreFiles<'_> {
         let (store, scratch) = (self.path(STORE), self.path(SCRATCH));
         if Disk::at(self.data).space().free / 2 > size_of(&store)? {
             copy(&store, &scratch)?;
-            rustix::fs::syncfs(File::open(&scratch)?)?;
+            sync_tree(&scratch)?;
             self.rename(&scratch, &self.path(UNOPENED))?;
         }
         Ok(())
@@ -244,7 +245,7 @@ impl StoreFiles<'_> {
                     store.display()
                 )]),
             )?;
-            rustix::fs::syncfs(File::open(&store)?)?;
+            sync_tree(&store)?;
             HighWater::open(&self.path(HIGH_WATER))?.reset()?;
             self.rename(&store, &kept)?;
         }

@@ -3,10 +3,10 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
+use onelane_platform::fs::File as _;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
@@ -155,8 +155,8 @@ async fn survives_damage_anywhere(kind: EngineKind, is_flushed: bool) {
                 .join(path.strip_prefix(original.path()).unwrap());
             let file = fs::File::options().write(true).open(&path).unwrap();
             match round % 3 {
-                0 => file.write_all_at(&[bytes[at] ^ 1 << rng.random_range(0..8)], at as u64),
-                1 => file.write_all_at(&vec![0; 512.min(length - at)], at as u64),
+                0 => file.write_at(&[bytes[at] ^ 1 << rng.random_range(0..8)], at as u64),
+                1 => file.write_at(&vec![0; 512.min(length - at)], at as u64),
                 _ => file.set_len(at as u64),
             }
             .unwrap();
@@ -216,7 +216,7 @@ async fn a_torn_write_that_was_never_acknowledged_is_dropped_quietly() {
                 if is_cut {
                     file.set_len(at)
                 } else {
-                    file.write_all_at(b"?", at)
+                    file.write_at(b"?", at)
                 }
                 .unwrap();
                 if !is_acknowledged {

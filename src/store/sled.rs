@@ -20,6 +20,7 @@ use std::path::{Path, PathBuf};
 use async_trait::async_trait;
 use bytes::Bytes;
 use onelane_actors::storage::StorageError;
+use onelane_platform::fs::{open_to_sync, sync_directory};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
@@ -64,7 +65,7 @@ impl SledEngine {
             path: path.to_owned(),
             disk: Disk::at(path),
             tree: config.open()?,
-            log: File::open(path.join("db"))?,
+            log: open_to_sync(&path.join("db"))?,
             synced_blobs: Mutex::default(),
             replaced: RwLock::default(),
             sum: Mutex::default(),
@@ -72,8 +73,8 @@ impl SledEngine {
             copying: Mutex::default(),
         };
         engine.sync()?;
-        File::open(path.join("conf"))?.sync_all()?;
-        File::open(path)?.sync_all()?;
+        open_to_sync(&path.join("conf"))?.sync_all()?;
+        sync_directory(path)?;
         let stored = engine.tree.get(SUM_KEY)?;
         let mut records = engine.tree.range(&[1u8][..]..);
         let sum = records.try_fold(0, |sum, record| {
@@ -148,13 +149,13 @@ impl SledEngine {
             .collect::<io::Result<_>>()?;
         let mut synced = self.synced_blobs.lock();
         for name in present.difference(&synced) {
-            match File::open(directory.join(name)) {
+            match open_to_sync(&directory.join(name)) {
                 Err(error) if error.kind() == ErrorKind::NotFound => {}
                 blob => blob?.sync_data()?,
             }
         }
         if !present.is_subset(&synced) {
-            File::open(&directory)?.sync_all()?;
+            sync_directory(&directory)?;
         }
         *synced = present;
         Ok(())

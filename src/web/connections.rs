@@ -58,7 +58,7 @@ impl Drop for Place {
 impl Connections {
     /// Without a `limit`, a quarter of the process's descriptors is left for files and commands.
     pub fn new(limit: Option<usize>) -> Arc<Self> {
-        let descriptors = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
+        let descriptors = onelane_platform::host::descriptor_limit();
         let limit = limit.unwrap_or(descriptors.map_or(usize::MAX, |all| all as usize / 4 * 3));
         Arc::new(Self {
             limit,

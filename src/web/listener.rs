@@ -18,7 +18,7 @@ pub fn listen(address: SocketAddr) -> std::io::Result<TcpListener> {
             socket => socket?,
         },
     };
-    socket.set_reuseaddr(true)?;
+    onelane_platform::host::prepare_listener(&socket, address)?;
     socket.bind(address)?;
     socket.listen(LISTEN_BACKLOG)
 }

@@ -6,16 +6,13 @@
 //! From the second level on, holes are left out as well. The first release would take such an entry
 //! for the file's bytes.
 
-use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
-use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use cap_std::fs::{Dir, Metadata, MetadataExt, OpenOptions, OpenOptionsExt};
-use rustix::fs::{AtFlags, OFlags, Timespec, Timestamps};
+use onelane_platform::errors::{is_unfit, unfit};
+use onelane_platform::fs::{Confined, Kind, Stat, Time, path_of, settle};
 use tar::{Builder, Entry, EntryType, Header};
 
-use super::access::reach;
 use super::sparse::{self, Extents};
 use crate::level::Level;
 
@@ -23,10 +20,14 @@ pub const PREFIX: &str = "workspaces";
 /// The time to the nanosecond, which a tar header has no room for.
 const PRECISE_TIME: &str = "mtime";
 
-fn naming(path: &Path) -> impl Fn(io::Error) -> io::Error {
-    move |error| match error.get_ref() {
-        Some(cause) if cause.is::<crate::error::Error>() => error,
-        _ => io::Error::new(error.kind(), format!("{}: {error}", path.display())),
+fn naming(path: &[u8]) -> impl Fn(io::Error) -> io::Error {
+    move |error| {
+        let named = format!("{}: {error}", String::from_utf8_lossy(path));
+        match error.get_ref() {
+            Some(cause) if cause.is::<crate::error::Error>() => error,
+            _ if is_unfit(&error) => unfit(named),
+            _ => io::Error::new(error.kind(), named),
+        }
     }
 }
 
@@ -47,8 +48,7 @@ impl<W: Write> Write for Unending<W> {
 
 /// An open workspace, and the level of whoever is to unpack it.
 pub struct Source {
-    pub workspace: Dir,
-    pub directory: PathBuf,
+    pub workspace: Confined,
     pub level: Level,
 }
 
@@ -58,10 +58,10 @@ pub fn pack(source: &Source, name: &str, out: impl Write) -> io::Result<()> {
         Builder::new(Unending(Some(out))),
         Path::new(PREFIX).join(name),
     );
-    let mut paths = vec![PathBuf::from(".")];
+    let mut paths = vec![b".".to_vec()];
     let mut pack_all = || {
         while let Some(path) = paths.pop() {
-            match pack_one(source, &path, &root.join(&path), &mut tar) {
+            match pack_one(source, &path, &root, &mut tar) {
                 Ok(children) => paths.extend(children),
                 Err(error) if error.kind() == ErrorKind::NotFound => {}
                 Err(error) => return Err(naming(&path)(error)),
@@ -77,54 +77,36 @@ pub fn pack(source: &Source, name: &str, out: impl Write) -> io::Result<()> {
 /// Returns the paths in it, if it is a directory. Nothing is written before it has been opened.
 fn pack_one(
     source: &Source,
-    path: &Path,
-    name: &Path,
+    path: &[u8],
+    root: &Path,
     tar: &mut Builder<impl Write>,
-) -> io::Result<Vec<PathBuf>> {
-    let Source {
-        workspace,
-        directory,
-        level,
-    } = source;
-    let (parent, mut children) = (path.parent().unwrap_or(path), Vec::new());
-    // Its own mode must be read while it is not widened.
-    let metadata = reach(directory, parent, || match path.file_name() {
-        Some(_) => workspace.symlink_metadata(path),
-        None => workspace.dir_metadata(),
-    })?;
-    if metadata.is_dir() {
-        children = reach(directory, path, || {
-            let entries = workspace.read_dir(path)?;
-            entries
-                .map(|entry| Ok(path.join(entry?.file_name())))
-                .collect()
-        })?;
-        let mut header = begin(tar, EntryType::Directory, &metadata, None)?;
+) -> io::Result<Vec<Vec<u8>>> {
+    let Source { workspace, level } = source;
+    let (name, mut children) = (root.join(path_of(path)?), Vec::new());
+    let stat = workspace.stat(path)?;
+    if stat.kind == Kind::Directory {
+        let names = workspace.names(path)?;
+        children.extend(names.iter().map(|name| [path, b"/", name].concat()));
+        let mut header = begin(tar, EntryType::Directory, &stat, None)?;
         tar.append_data(&mut header, name, io::empty())?;
-    } else if metadata.is_symlink() {
-        let target = reach(directory, parent, || workspace.read_link_contents(path))?;
-        let mut header = begin(tar, EntryType::Symlink, &metadata, None)?;
+    } else if stat.kind == Kind::Link {
+        let target = workspace.read_link(path)?;
+        let mut header = begin(tar, EntryType::Symlink, &stat, None)?;
         // `append_link` would tidy a short target up.
-        match header.set_link_name_literal(target.as_os_str().as_encoded_bytes()) {
+        match header.set_link_name_literal(&target) {
             Ok(()) => tar.append_data(&mut header, name, io::empty())?,
-            Err(_) => tar.append_link(&mut header, name, target)?,
+            Err(_) => tar.append_link(&mut header, name, path_of(&target)?)?,
         }
-    } else if metadata.is_file() {
-        let flags = (OFlags::NONBLOCK | OFlags::NOFOLLOW).bits() as i32;
-        let open = || workspace.open_with(path, OpenOptions::new().read(true).custom_flags(flags));
-        let file = reach(directory, path, open)?;
-        let (metadata, file) = (
-            reach(directory, parent, || file.metadata())?,
-            file.into_std(),
-        );
-        let size = metadata.len();
+    } else if stat.kind == Kind::File {
+        let (file, stat) = workspace.open_file(path, false)?;
+        let size = stat.size;
         let extents = (*level >= Level::SECOND)
             .then(|| sparse::extents(&file, size))
             .flatten();
         let mut header = begin(
             tar,
             EntryType::Regular,
-            &metadata,
+            &stat,
             extents.as_ref().map(|_| size),
         )?;
         let map = extents.as_deref().map(sparse::map).unwrap_or_default();
@@ -141,10 +123,10 @@ fn pack_one(
 fn begin(
     tar: &mut Builder<impl Write>,
     kind: EntryType,
-    metadata: &Metadata,
+    stat: &Stat,
     sparse_size: Option<u64>,
 ) -> io::Result<Header> {
-    let time = format!("{}.{:09}", metadata.mtime(), metadata.mtime_nsec());
+    let time = format!("{}.{:09}", stat.modified.0, stat.modified.1);
     let size = sparse_size.map(|size| size.to_string());
     let (mut records, mut header) = (vec![(PRECISE_TIME, time.as_str())], Header::new_gnu());
     if let Some(size) = &size {
@@ -160,23 +142,23 @@ fn begin(
     )?;
     header.set_entry_type(kind);
     header.set_size(0);
-    header.set_mode(metadata.mode() & 0o7777);
-    header.set_mtime(metadata.mtime().try_into().unwrap_or(0));
+    header.set_mode(stat.mode);
+    header.set_mtime(stat.modified.0.try_into().unwrap_or(0));
     Ok(header)
 }
 
 /// Writes entries beneath a directory, which no path or link in them can lead out of.
 pub struct Unpacker {
-    root: Dir,
+    root: Confined,
     /// How many leading parts of each path to drop.
     strip: usize,
     /// A directory gets its mode and time last, when nothing more is put into it.
-    directories: Vec<(PathBuf, u32, Timestamps)>,
+    directories: Vec<(Vec<u8>, u32, Time)>,
 }
 
 impl Unpacker {
     pub fn new(root: &Path, strip: usize) -> io::Result<Self> {
-        let root = Dir::open_ambient_dir(root, cap_std::ambient_authority())?;
+        let root = Confined::open(root)?;
         Ok(Self {
             root,
             strip,
@@ -185,33 +167,24 @@ impl Unpacker {
     }
 
     pub fn add(&mut self, entry: &mut Entry<'_, impl Read>) -> io::Result<()> {
-        let path = Path::new(".").join(PathBuf::from_iter(
-            entry.path()?.components().skip(self.strip),
-        ));
+        let whole = entry.path_bytes();
+        let names = whole.split(|byte| *byte == b'/');
+        let names = names.filter(|name| !matches!(*name, b"" | b"."));
+        let path =
+            Vec::from_iter([&b"."[..]].into_iter().chain(names.skip(self.strip))).join(&b'/');
         self.write(&path, entry).map_err(naming(&path))
     }
 
-    fn write(&mut self, path: &Path, entry: &mut Entry<'_, impl Read>) -> io::Result<()> {
-        let (mode, times) = (entry.header().mode()?, times_of(entry)?);
-        match (
-            entry.header().entry_type(),
-            entry.link_name()?,
-            path.parent().zip(path.file_name()),
-        ) {
-            (EntryType::Directory, ..) => {
-                self.root.create_dir_all(path)?;
-                self.directories.push((path.to_owned(), mode, times));
+    fn write(&mut self, path: &[u8], entry: &mut Entry<'_, impl Read>) -> io::Result<()> {
+        let (mode, time) = (entry.header().mode()?, time_of(entry)?);
+        match (entry.header().entry_type(), entry.link_name_bytes()) {
+            (EntryType::Directory, _) => {
+                self.root.create_directories(path)?;
+                self.directories.push((path.to_owned(), mode, time));
             }
-            (EntryType::Symlink, Some(target), Some((parent, name))) => {
-                let parent = self.root.open_dir(parent)?;
-                rustix::fs::symlinkat(&*target, &parent, name)?;
-                rustix::fs::utimensat(&parent, name, &times, AtFlags::SYMLINK_NOFOLLOW)?;
-            }
-            (EntryType::Regular, ..) => {
-                let file = self
-                    .root
-                    .open_with(path, OpenOptions::new().write(true).create_new(true))?
-                    .into_std();
+            (EntryType::Symlink, Some(target)) => self.root.create_link(path, &target, time)?,
+            (EntryType::Regular, _) => {
+                let file = self.root.create_file(path)?;
                 let sparse_size = record(entry, sparse::REAL_SIZE)?
                     .map(|size| size.parse().map_err(io::Error::other));
                 let sparse_size = sparse_size.transpose()?;
@@ -221,7 +194,7 @@ impl Unpacker {
                     sparse_size.is_some(),
                     entry,
                 )?;
-                complete(&file, mode, &times)?;
+                settle(&file, mode, time)?;
             }
             _ => {
                 return Err(io::Error::other(
@@ -232,20 +205,18 @@ impl Unpacker {
         Ok(())
     }
 
-    /// The root may have been renamed by now.
+    /// Renames the root, which its own mode may forbid once this has finished.
+    pub fn move_to(&mut self, root: &Path) -> io::Result<()> {
+        self.root.move_to(root)
+    }
+
     pub fn finish(self) -> io::Result<()> {
-        for (path, mode, times) in self.directories.iter().rev() {
-            let directory = self.root.open(path.join(".")).map_err(naming(path))?;
-            complete(&directory.into_std(), *mode, times).map_err(naming(path))?;
+        for (path, mode, time) in self.directories.iter().rev() {
+            let settled = self.root.settle_directory(path, *mode, *time);
+            settled.map_err(naming(path))?;
         }
         Ok(())
     }
-}
-
-fn complete(file: &File, mode: u32, times: &Timestamps) -> io::Result<()> {
-    file.set_permissions(std::fs::Permissions::from_mode(mode))?;
-    rustix::fs::futimens(file, times)?;
-    file.sync_all()
 }
 
 fn record(entry: &mut Entry<'_, impl Read>, key: &str) -> io::Result<Option<String>> {
@@ -254,23 +225,20 @@ fn record(entry: &mut Entry<'_, impl Read>, key: &str) -> io::Result<Option<Stri
     Ok(found.map(|record| String::from_utf8_lossy(record.value_bytes()).into_owned()))
 }
 
-fn times_of(entry: &mut Entry<'_, impl Read>) -> io::Result<Timestamps> {
-    let whole = (entry.header().mtime()?.try_into().unwrap_or(0), 0);
+fn time_of(entry: &mut Entry<'_, impl Read>) -> io::Result<Time> {
+    let whole = Time(entry.header().mtime()?.try_into().unwrap_or(0), 0);
     let precise = record(entry, PRECISE_TIME)?.and_then(|time| {
         let (seconds, nanos) = time.split_once('.')?;
-        Some((seconds.parse().ok()?, nanos.parse().ok()?))
+        Some(Time(seconds.parse().ok()?, nanos.parse().ok()?))
     });
-    let (tv_sec, tv_nsec) = precise.unwrap_or(whole);
-    let time = Timespec { tv_sec, tv_nsec };
-    Ok(Timestamps {
-        last_access: time,
-        last_modification: time,
-    })
+    Ok(precise.unwrap_or(whole))
 }
 
 #[cfg(test)]
 mod tests {
-    use std::os::unix::fs::{FileExt, MetadataExt};
+    use std::fs::File;
+
+    use onelane_platform::fs::File as _;
 
     use super::*;
 
@@ -278,13 +246,12 @@ mod tests {
     fn the_first_level_is_sent_every_byte_and_holes_come_back_at_either() {
         let from = tempfile::tempdir().unwrap();
         let file = File::create(from.path().join("image")).unwrap();
-        file.write_all_at(b"data", 1 << 20).unwrap();
+        file.write_at(b"data", 1 << 20).unwrap();
         file.set_len(4 << 20).unwrap();
         let content = std::fs::read(from.path().join("image")).unwrap();
         for level in [Level::FIRST, Level::SECOND] {
             let source = Source {
-                workspace: Dir::from_std_file(File::open(&from).unwrap()),
-                directory: from.path().to_owned(),
+                workspace: Confined::open(from.path()).unwrap(),
                 level,
             };
             let (mut packed, to) = (Vec::new(), tempfile::tempdir().unwrap());
@@ -295,7 +262,7 @@ mod tests {
             }
             let copy = to.path().join("image");
             assert!(std::fs::read(&copy).unwrap() == content);
-            assert!(copy.metadata().unwrap().blocks() < 1000);
+            assert!(File::open(copy).unwrap().stat().unwrap().allocated < 512_000);
 
             // This is how the first release reads it.
             let (mut archive, mut plain) = (tar::Archive::new(&packed[..]), Vec::new());

@@ -1,29 +1,26 @@
 //! Workspaces on the node's disk.
 //!
-//! Every path is resolved by cap-std beneath the open workspace, so a symbolic link that a handler
-//! has made, or swaps in meanwhile, cannot lead a request outside it.
+//! Every path is `Confined` to the open workspace, so no name and no link leads a request outside it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use cap_std::fs::{Dir, Metadata, MetadataExt, OpenOptions, OpenOptionsExt};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use onelane_actors::id::SessionId;
 use onelane_actors::storage::Workspaces;
 use onelane_actors::units::Timestamp;
-use rustix::fs::{Mode, OFlags};
-use rustix::io::Errno;
+use onelane_platform::errors::{is_irregular, is_unfit};
+use onelane_platform::fs::{Confined, File as _, Kind, Stat, Time, stage, sync_directory};
+use tempfile::TempPath;
 use tokio::io::{AsyncWriteExt, BufWriter};
 
-use super::access::reach;
 use super::transfer::{CHUNK, STAGING_PREFIX};
 use super::tree::remove_tree;
 use super::{FilePath, Files, OpenFile, SYNC_EVERY, archive, transfer};
@@ -64,15 +61,10 @@ impl DiskFiles {
         self.root.join(id.to_string())
     }
 
-    async fn receive(&self, mut data: ByteStream, path: &FilePath) -> Result<tempfile::TempPath> {
+    async fn receive(&self, mut data: ByteStream, path: &FilePath) -> Result<(TempPath, Stat)> {
         let failed = |error| explain(error, path);
         let uploads = self.uploads.clone();
-        let staged = blocking(move || {
-            let mode = fs::Permissions::from_mode(0o666);
-            let mut builder = tempfile::Builder::new();
-            builder.prefix(STAGING_PREFIX).permissions(mode);
-            builder.tempfile_in(uploads)
-        });
+        let staged = blocking(move || stage(&uploads, STAGING_PREFIX, 0o666));
         let (file, staged) = staged.await.map_err(failed)?.into_parts();
         let mut file = BufWriter::with_capacity(CHUNK, tokio::fs::File::from_std(file));
         let mut unsynced = 0;
@@ -95,10 +87,10 @@ impl DiskFiles {
                 reason = "the simulator has files of its own"
             )]
             let _ = file.set_modified(SystemTime::now());
-            file.sync_all()
+            file.sync_all()?;
+            file.stat()
         };
-        blocking(finish).await.map_err(failed)?;
-        Ok(staged)
+        Ok((staged, blocking(finish).await.map_err(failed)?))
     }
 }
 
@@ -125,26 +117,18 @@ impl Files for DiskFiles {
         limit: usize,
     ) -> Result<Vec<FileInfo>> {
         let directory = self.directory(id);
-        let listing =
-            blocking(
-                move || match reach(&directory, "", || open_workspace(&directory)) {
-                    Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
-                    workspace => Ok(walk(
-                        &workspace?,
-                        &directory,
-                        &after.unwrap_or_default(),
-                        limit,
-                    )),
-                },
-            );
+        let listing = blocking(move || match Confined::open(&directory) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
+            workspace => Ok(walk(&workspace?, &after.unwrap_or_default(), limit)),
+        });
         let root = FilePath(".".to_owned());
         listing.await.map_err(|error| explain(error, &root))
     }
 
     async fn put(&self, id: &SessionId, path: FilePath, data: ByteStream) -> Result<Uploaded> {
-        let staged = self.receive(data, &path).await?;
+        let (staged, stat) = self.receive(data, &path).await?;
         let (directory, target) = (self.directory(id), path.clone());
-        let placed = blocking(move || place(&staged, &directory, target.as_str())).await;
+        let placed = blocking(move || place(staged, &stat, &directory, target.as_str())).await;
         placed.map_err(|error| match error.kind() {
             ErrorKind::AlreadyExists | ErrorKind::IsADirectory | ErrorKind::NotADirectory => {
                 let detail = format!(
@@ -160,18 +144,11 @@ impl Files for DiskFiles {
     async fn get(&self, id: &SessionId, path: FilePath) -> Result<OpenFile> {
         let (directory, target) = (self.directory(id), path.clone());
         let opened = blocking(move || {
-            // Without O_NONBLOCK, opening a named pipe would wait for ever.
-            let mut options = OpenOptions::new();
-            options
-                .read(true)
-                .custom_flags(OFlags::NONBLOCK.bits() as i32);
-            let open = || open_workspace(&directory)?.open_with(target.as_str(), &options);
-            let file = reach(&directory, target.as_str(), open)?;
-            let metadata = file.metadata()?;
-            if !metadata.is_file() {
+            let (file, stat) = Confined::open(&directory)?.open_file(target.0.as_bytes(), true)?;
+            if stat.kind != Kind::File {
                 return Err(ErrorKind::NotFound.into());
             }
-            Ok((describe(target.0, &metadata), file.into_std()))
+            Ok((describe(target.0, &stat), file))
         });
         let (info, file) = opened.await.map_err(|error| explain(error, &path))?;
         let read = Box::new(move |range| read_range(file, range, path));
@@ -180,11 +157,8 @@ impl Files for DiskFiles {
 
     async fn delete(&self, id: &SessionId, path: FilePath) -> Result<()> {
         let (directory, target) = (self.directory(id), path.clone());
-        let deleted = blocking(move || {
-            let (path, open) = (target.as_str(), || open_workspace(&directory));
-            reach(&directory, path, || open()?.remove_file(path))?;
-            reach(&directory, path, || sync_parents(&open()?, path))
-        });
+        let deleted =
+            blocking(move || Confined::open(&directory)?.remove_file(target.0.as_bytes()));
         deleted.await.map_err(|error| explain(error, &path))
     }
 
@@ -202,12 +176,8 @@ impl Files for DiskFiles {
     async fn pack(&self, id: &SessionId, level: Level) -> Result<Option<ByteStream>> {
         let directory = self.directory(id);
         let source = blocking(move || {
-            let workspace = reach(&directory, "", || open_workspace(&directory))?;
-            Ok(archive::Source {
-                workspace,
-                directory,
-                level,
-            })
+            let workspace = Confined::open(&directory)?;
+            Ok(archive::Source { workspace, level })
         });
         match source.await {
             Ok(source) => Ok(Some(transfer::pack(source, id.to_string()))),
@@ -232,83 +202,44 @@ async fn blocking<T: Send + 'static>(
     tokio::task::spawn_blocking(work).await?
 }
 
-/// Opens a workspace, unless its handler has put a link in its place.
-fn open_workspace(directory: &Path) -> io::Result<Dir> {
-    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-    let descriptor = rustix::fs::open(directory, flags, Mode::empty())?;
-    Ok(Dir::from_std_file(descriptor.into()))
-}
-
-fn place(staged: &Path, directory: &Path, path: &str) -> io::Result<Uploaded> {
+fn place(staged: TempPath, stat: &Stat, directory: &Path, path: &str) -> io::Result<Uploaded> {
     fs::create_dir_all(directory)?;
-    let workspace = open_workspace(directory)?;
-    let (parent, name) = path.rsplit_once('/').unwrap_or((".", path));
-    let parent = workspace.open_dir(parent).or_else(|error| {
-        if error.kind() != ErrorKind::NotFound {
-            return Err(error);
-        }
-        workspace.create_dir_all(parent)?;
-        workspace.open_dir(parent)
-    })?;
-    let replaced = parent.symlink_metadata(name).is_ok();
-    let metadata = Metadata::from_just_metadata(fs::metadata(staged)?);
-    rustix::fs::renameat(rustix::fs::CWD, staged, &parent, name)?;
-    sync_parents(&workspace, path)?;
-    if let Some(root) = directory.parent() {
-        File::open(root)?.sync_all()?;
-    }
-    let file = describe(path.to_owned(), &metadata);
+    let replaced = Confined::open(directory)?.place(staged, path)?;
+    directory.parent().map_or(Ok(()), sync_directory)?;
+    let file = describe(path.to_owned(), stat);
     Ok(Uploaded { file, replaced })
 }
 
-fn sync_parents(workspace: &Dir, path: &str) -> io::Result<()> {
-    for parent in Path::new(path).ancestors().skip(1) {
-        workspace.open(parent.join("."))?.sync_all()?;
-    }
-    Ok(())
-}
-
 /// The handler may be changing the tree, so whatever cannot be read is passed over.
-fn walk(workspace: &Dir, directory: &Path, after: &str, limit: usize) -> Vec<FileInfo> {
+fn walk(workspace: &Confined, after: &str, limit: usize) -> Vec<FileInfo> {
     let mut files = BTreeMap::new();
     let mut prefixes = BTreeSet::from([String::new()]);
     while let Some(prefix) = prefixes.pop_last() {
-        // Going through a directory twice does no harm.
-        let _ = reach(directory, &prefix, || {
-            for entry in workspace.read_dir(format!("{prefix}."))?.flatten() {
-                let (name, metadata) = match (entry.file_name().into_string(), entry.metadata()) {
-                    (Ok(name), Ok(metadata)) => (name, metadata),
-                    (_, Err(error)) if error.kind() == ErrorKind::PermissionDenied => {
-                        return Err(error);
-                    }
-                    _ => continue,
-                };
-                let path = format!("{prefix}{name}");
-                if metadata.is_dir() {
-                    prefixes.insert(path + "/");
-                } else if metadata.is_file() && *path > *after {
-                    files.insert(path.clone(), describe(path, &metadata));
-                    if files.len() > limit {
-                        files.pop_last();
-                    }
+        let _ = workspace.visit(format!("{prefix}.").as_bytes(), |name, stat| {
+            let Ok(name) = str::from_utf8(name) else {
+                return;
+            };
+            let path = format!("{prefix}{name}");
+            if stat.kind == Kind::Directory {
+                prefixes.insert(path + "/");
+            } else if stat.kind == Kind::File && *path > *after {
+                files.insert(path.clone(), describe(path, &stat));
+                if files.len() > limit {
+                    files.pop_last();
                 }
             }
-            Ok(())
         });
     }
     files.into_values().collect()
 }
 
-fn describe(path: String, metadata: &Metadata) -> FileInfo {
-    let (size, seconds, nanos) = (metadata.len(), metadata.mtime(), metadata.mtime_nsec());
-    let millis = seconds
-        .saturating_mul(1000)
-        .saturating_add(nanos / 1_000_000);
+fn describe(path: String, stat: &Stat) -> FileInfo {
+    let (size, Time(seconds, nanos)) = (stat.size, stat.modified);
     FileInfo {
         path,
         size,
-        modified_at: Timestamp(millis.try_into().unwrap_or(0)),
-        tag: format!("{:x}-{size:x}-{seconds:x}-{nanos:x}", metadata.ino()),
+        modified_at: Timestamp(stat.modified.millis().try_into().unwrap_or(0)),
+        tag: format!("{:x}-{size:x}-{seconds:x}-{nanos:x}", stat.inode),
     }
 }
 
@@ -329,7 +260,6 @@ fn read_range(file: File, range: Range<u64>, path: FilePath) -> ByteStream {
 
 fn explain(error: io::Error, path: &FilePath) -> Error {
     let path = path.as_str();
-    let errno = Errno::from_io_error(&error);
     let (code, detail) = match error.kind() {
         ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::IsADirectory => (
             Code::NotFound,
@@ -339,9 +269,17 @@ fn explain(error: io::Error, path: &FilePath) -> Error {
             Code::DiskFull,
             format!("The node's disk has no room for {path:?}. Free some space."),
         ),
-        // cap-std reports an escape as a denial that has no error number.
-        kind if (kind == ErrorKind::PermissionDenied && errno.is_none())
-            || matches!(errno, Some(Errno::LOOP | Errno::NXIO)) =>
+        _ if is_unfit(&error) => (
+            Code::Conflict,
+            format!("{path:?} cannot be stored on this node: {error}."),
+        ),
+        ErrorKind::ResourceBusy => (
+            Code::Conflict,
+            format!("{path:?} is in use. Try again when the handler has closed it."),
+        ),
+        // An escape is a denial that has no error number.
+        kind if (kind == ErrorKind::PermissionDenied && error.raw_os_error().is_none())
+            || is_irregular(&error) =>
         {
             let detail = format!("{path:?} leads outside the workspace, or not to a regular file.");
             (Code::InvalidPath, detail)

@@ -1,6 +1,5 @@
 //! Sessions' directories, and clients' access to the files in them.
 
-mod access;
 pub mod archive;
 mod disk;
 mod sparse;
@@ -14,6 +13,7 @@ use std::ops::Range;
 use async_trait::async_trait;
 use onelane_actors::id::SessionId;
 use onelane_actors::storage::Workspaces;
+use onelane_platform::fs::check_new_name;
 
 pub use self::archive::PREFIX as WORKSPACES;
 pub use self::disk::DiskFiles;
@@ -45,6 +45,15 @@ impl FilePath {
         };
         let detail = format!("The path {path:?} {fault}.");
         Err(Error::new(Code::InvalidPath, detail))
+    }
+
+    /// Fails if this system could not give a new file this path.
+    pub(crate) fn check_new(&self) -> Result<()> {
+        let mut names = self.0.split('/').map(str::as_bytes);
+        names.try_for_each(check_new_name).map_err(|cause| {
+            let detail = format!("The path {:?} is not valid on this node: {cause}.", self.0);
+            Error::new(Code::InvalidPath, detail)
+        })
     }
 
     /// The path as text.

@@ -7,10 +7,8 @@
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 
-use rustix::fs::{SeekFrom, seek};
-use rustix::io::Errno;
+use onelane_platform::fs::File as _;
 
 use super::SYNC_EVERY;
 
@@ -27,12 +25,11 @@ const BUFFER: usize = 64 * PAGE;
 pub fn extents(file: &File, size: u64) -> Option<Vec<Range<u64>>> {
     let (mut extents, mut at) = (Vec::new(), 0);
     while at < size {
-        let start = match seek(file, SeekFrom::Data(at)) {
-            Ok(start) if start < size => start - start % BLOCK,
-            Ok(_) | Err(Errno::NXIO) => break,
-            Err(_) => return None,
+        let Some(data) = file.next_data(at).ok()?.filter(|data| data.start < size) else {
+            break;
         };
-        let hole = seek(file, SeekFrom::Hole(start)).ok();
+        let start = data.start - data.start % BLOCK;
+        let hole = Some(data.end.min(size));
         let hole = hole.filter(|hole| *hole > start && extents.len() + 2 < MAX_EXTENTS);
         at = hole.map_or(size, |hole| hole.next_multiple_of(BLOCK).min(size));
         extents.push(start..at);
@@ -82,14 +79,11 @@ impl Read for Extents {
             return Ok(0);
         };
         let wanted = (extent.end - extent.start).min(buffer.len() as u64) as usize;
-        let mut length = self.file.read_at(&mut buffer[..wanted], extent.start)?;
-        if length == 0 {
-            buffer[..wanted].fill(0);
-            length = wanted;
-        }
-        extent.start += length as u64;
+        let length = self.file.read_at(&mut buffer[..wanted], extent.start)?;
+        buffer[length..wanted].fill(0);
+        extent.start += wanted as u64;
         self.left.pop_if(|extent| extent.is_empty());
-        Ok(length)
+        Ok(wanted)
     }
 }
 
@@ -102,6 +96,9 @@ pub fn fill(file: &File, size: u64, is_sparse: bool, data: impl Read) -> io::Res
         true => read_map(&mut data, size)?,
         false => Vec::from_iter(Some(0..size)),
     };
+    if is_sparse {
+        file.allow_holes();
+    }
     let (mut buffer, mut unsynced) = (vec![0; size.min(BUFFER as u64) as usize], 0);
     for extent in extents {
         for at in extent.clone().step_by(BUFFER) {
@@ -126,8 +123,10 @@ fn write_around_zeros(file: &File, data: &[u8], at: u64) -> io::Result<usize> {
     let (mut start, mut written) = (0, 0);
     for run in is_zero.chunk_by(|one, other| one == other) {
         let end = data.len().min(start + run.len() * PAGE);
-        if !run[0] {
-            file.write_all_at(&data[start..end], at + start as u64)?;
+        if run[0] {
+            file.allow_holes();
+        } else {
+            file.write_at(&data[start..end], at + start as u64)?;
             written += end - start;
         }
         start = end;
@@ -181,7 +180,7 @@ mod tests {
     #[test]
     fn a_file_that_shrinks_is_padded_to_its_extents() {
         let (file, mut read) = (tempfile::tempfile().unwrap(), Vec::new());
-        file.write_all_at(b"abcdef", 0).unwrap();
+        file.write_at(b"abcdef", 0).unwrap();
         let mut extents = Extents::new(file, vec![1..3, 5..8, 9..9]);
         extents.read_to_end(&mut read).unwrap();
         assert_eq!(read, b"bcf\0\0");

@@ -5,6 +5,8 @@ use std::path::Path;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
+use onelane_platform::errors::is_unfit;
+use onelane_platform::fs::sync_directory;
 use tokio::sync::mpsc;
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
@@ -36,6 +38,7 @@ pub(super) fn explain(error: io::Error) -> Error {
     let code = match error.kind() {
         ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Code::DiskFull,
         ErrorKind::PermissionDenied => Code::Conflict,
+        _ if is_unfit(&error) => Code::Conflict,
         _ => Code::Internal,
     };
     let own = error.downcast::<Error>();
@@ -77,10 +80,8 @@ pub(super) fn unpack(packed: ByteStream) -> impl FnOnce(&Path, &Path) -> io::Res
             unpacker.add(&mut entry?)?;
         }
         remove_tree(target)?;
-        std::fs::rename(staged.path(), target)?;
+        unpacker.move_to(target)?;
         unpacker.finish()?;
-        target
-            .parent()
-            .map_or(Ok(()), |root| std::fs::File::open(root)?.sync_all())
+        target.parent().map_or(Ok(()), sync_directory)
     }
 }

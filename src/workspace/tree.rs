@@ -1,7 +1,6 @@
 //! Removes directory trees.
 
 use std::io;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use onelane_checkpoints::erase;
@@ -13,5 +12,5 @@ pub(super) fn remove_tree(directory: &Path) -> io::Result<()> {
         .parent()
         .zip(directory.file_name())
         .ok_or(io::ErrorKind::InvalidInput)?;
-    erase(&DiskFolder::new(parent)?, name.as_bytes())
+    erase(&DiskFolder::new(parent)?, name.as_encoded_bytes())
 }

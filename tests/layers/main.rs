@@ -3,6 +3,7 @@
 //!
 //! [`parse`] reads a crate into a [`tree`] of scopes, and [`resolve`] follows each path to the file
 //! that defines what it names. [`circles`], [`layers`] and [`impls`] each check one rule.
+//! [`platforms`] checks another, on the plain text.
 //!
 //! This reads source, not types, and expands no macros. So it does not see a method call on a value
 //! whose type or trait the file never names, nor an `impl` block that a macro writes.
@@ -11,6 +12,7 @@ mod circles;
 mod impls;
 mod layers;
 mod parse;
+mod platforms;
 mod resolve;
 mod tests;
 mod tokens;
@@ -39,6 +41,12 @@ fn modules_import_only_from_lower_layers() {
 #[test]
 fn impl_blocks_stay_in_the_folder_of_their_type() {
     assert_none(in_every_crate(impls::check));
+}
+
+#[test]
+fn only_the_platform_crate_asks_which_system_it_is_on() {
+    let root = Path::new(ROOT);
+    assert_none(platforms::check(root, &workspace::packages(root)));
 }
 
 fn in_every_crate(check: fn(&Tree) -> Vec<String>) -> Vec<String> {

@@ -6,15 +6,19 @@ use std::path::{Path, PathBuf};
 use crate::parse;
 use crate::tree::Tree;
 
-/// The libraries, binaries and test folders of the root package and of every member.
-pub fn crates(root: &Path) -> Vec<Tree> {
+/// The folders of every member and of the root package.
+pub fn packages(root: &Path) -> Vec<PathBuf> {
     let manifest = fs::read_to_string(root.join("Cargo.toml")).unwrap();
     let manifest: toml::Table = manifest.parse().unwrap();
     let members = manifest["workspace"]["members"].as_array().unwrap();
     let members = members.iter().map(|member| member.as_str().unwrap());
+    members.chain([""]).map(PathBuf::from).collect()
+}
 
+/// The libraries, binaries and test folders of all of those.
+pub fn crates(root: &Path) -> Vec<Tree> {
     let mut crates = Vec::new();
-    for package in members.chain([""]).map(PathBuf::from) {
+    for package in packages(root) {
         let found = crates_in(root, &package.join("src"));
         assert!(!found.is_empty(), "no crate in {}", package.display());
         crates.extend(found);

@@ -89,6 +89,9 @@ pub fn read(
 
 /// Fills a new file.
 pub fn write(job: &Job<'_>, file: &dyn File, content: &Content) -> Result<(), Error> {
+    if content.holes > 0 {
+        file.allow_holes();
+    }
     let (mut start, mut gathered) = (0, Vec::new());
     content::chunks(job.pin, content, 0..content.size(), |offset, chunk| {
         if offset != start + gathered.len() as u64 || gathered.len() as u64 >= BUFFER {

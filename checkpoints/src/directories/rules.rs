@@ -1,9 +1,7 @@
 //! What belongs in a checkpoint, and how much of it there may be.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
+use onelane_platform::fs::path_of;
 
 use crate::error::{Error, Result};
 use crate::format::{Name, Totals};
@@ -44,8 +42,7 @@ impl Rules {
     pub(super) fn excludes(&self, path: &[u8], name: &[u8], is_directory: bool) -> bool {
         !self.exclude.is_empty() && {
             let path = join(path, name);
-            let found = self.exclude.matched(OsStr::from_bytes(&path), is_directory);
-            found.is_ignore()
+            path_of(&path).is_ok_and(|path| self.exclude.matched(path, is_directory).is_ignore())
         }
     }
 

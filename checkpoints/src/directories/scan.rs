@@ -23,7 +23,7 @@ pub fn scan(job: &Job<'_>, earlier: &Survey) -> Result<Survey> {
     // A file that was not read may have lost its objects since, and is itself the best copy.
     match survey.tree.root {
         Some(root) if !(job.pin.keep(&root) && job.pin.has_whole(&root)?) => {
-            Scan::new(job, &Survey::default()).run()
+            Scan::new(job, &survey.distrusted()).run()
         }
         _ => Ok(survey),
     }
@@ -130,6 +130,7 @@ impl<'a> Scan<'a> {
                 continue;
             }
             let known = self.forebears[listing].and_then(|earlier| earlier.item(&name));
+            let stat = known.map_or(stat, |known| known.complete(stat));
             let item = match known.filter(|known| known.is_unchanged(&stat)) {
                 Some(known) => known.clone(),
                 None => match self.describe(listing, &*folder, &name, &stat) {
@@ -219,8 +220,9 @@ impl<'a> Scan<'a> {
                     items.remove(*place);
                     continue;
                 };
+                let stat = items[*place].complete(read.stat);
                 let Item { entry, stamp, .. } = &mut items[*place];
-                (entry.mode, entry.modified) = (read.stat.mode, read.stat.modified);
+                (entry.mode, entry.modified) = (stat.mode, stat.modified);
                 (entry.node, *stamp) = (Node::File(read.content), read.stamp);
             }
         }

@@ -48,6 +48,16 @@ pub struct Item {
 }
 
 impl Item {
+    /// `stat`, with what the file system has dropped of this, unless that is something else by now.
+    pub fn complete(&self, stat: Stat) -> Stat {
+        match (&self.entry.node, stat.kind) {
+            (Node::File(_), Kind::File)
+            | (Node::Directory(_), Kind::Directory)
+            | (Node::Link(_), Kind::Link) => stat.recalling(self.entry.mode, self.entry.modified),
+            _ => stat,
+        }
+    }
+
     pub fn is_unchanged(&self, stat: &Stat) -> bool {
         self.stamp == Some(Stamp::of(stat)) && looks_like(stat, &self.entry)
     }
@@ -55,6 +65,7 @@ impl Item {
 
 /// Whether `stat` agrees with `entry` as far as it goes.
 pub fn looks_like(stat: &Stat, entry: &Entry) -> bool {
+    let stat = stat.recalling(entry.mode, entry.modified);
     let is_alike = match (&entry.node, stat.kind) {
         (Node::File(content), Kind::File) => (content.size(), entry.mode) == (stat.size, stat.mode),
         (Node::Directory(_), Kind::Directory) => entry.mode == stat.mode,
@@ -102,6 +113,15 @@ impl Survey {
     /// What the directory held.
     pub fn tree(&self) -> Tree {
         self.tree
+    }
+
+    /// With it, a scan reads and stores everything, but still knows what the file system does not keep.
+    pub(super) fn distrusted(mut self) -> Self {
+        for listing in &mut self.listings {
+            listing.tree = None;
+            listing.items.iter_mut().for_each(|item| item.stamp = None);
+        }
+        self
     }
 
     /// Begins the listing of the directory `name` in that of `parent`.

@@ -6,9 +6,9 @@ use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
 
+use onelane_platform::fs::{File, Folder, Grain, Kind, Stat};
 use parking_lot::Mutex;
 
-use super::traits::{File, Folder, Kind, Stat};
 use crate::format::{Name, Time, is_name};
 
 const ROOT: u64 = 0;
@@ -55,6 +55,7 @@ impl Snapshot {
                 changed: time,
                 links: 1,
                 inode,
+                grain: Grain::EXACT,
             },
             now: Body::default(),
             synced: Body::default(),

@@ -95,7 +95,7 @@ impl Packs {
         }
         let pack = self.file(number)?;
         // The last process may have ended before it synced this.
-        pack.sync()?;
+        self.folder.sync_file(pack_name(number).as_bytes())?;
         let records = record::salvage(&read_all(&*pack)?);
         self.write_table(number, &records);
         Ok(records)

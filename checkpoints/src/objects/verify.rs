@@ -1,8 +1,6 @@
 //! Reads every object, to find rot while there are still copies.
 
-use std::io;
-
-use rustix::io::Errno;
+use onelane_platform::errors::is_passing;
 
 use super::store::Objects;
 
@@ -10,14 +8,6 @@ use super::store::Objects;
 const PACKS_AT_ONCE: usize = 64;
 /// A disk that fails a read may well manage the next.
 const TRIES: usize = 5;
-
-/// Whether an error says nothing about what the disk holds.
-fn is_passing(error: &io::Error) -> bool {
-    matches!(
-        Errno::from_io_error(error),
-        Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM | Errno::ACCESS)
-    )
-}
 
 impl Objects {
     /// Forgets each object that cannot be read, which [`take_damage`](Self::take_damage) then tells

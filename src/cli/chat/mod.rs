@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use onelane_client::{
     self as client, Choice, Client, Event, ListOptions, Message, OnBusy, Outgoing, Question, Status,
 };
-use tokio::signal::unix::{SignalKind, signal};
+use onelane_platform::host::Interrupts;
 use tokio::sync::mpsc;
 
 use self::screen::Screen;
@@ -47,8 +47,7 @@ struct Conversation {
 
 impl Chat {
     pub async fn run(self) -> Result<()> {
-        let (is_typed, mut interrupts) =
-            (io::stdin().is_terminal(), signal(SignalKind::interrupt())?);
+        let (is_typed, mut interrupts) = (io::stdin().is_terminal(), Interrupts::new()?);
         let ((news, mut heard), mut lines) = (mpsc::unbounded_channel(), read_lines());
         let mut talk = Conversation {
             client: self.remote.client()?,

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use onelane_actors::durability::Guard;
 use onelane_actors::handler::HandlerError;
+use onelane_platform::process::Family;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::io::{AsyncWriteExt, BufReader};
@@ -15,7 +16,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::fault::Fault;
 use super::frames::{self, Frame};
-use crate::handlers::process::{Kept, Pipes, StderrTail, drain, platform};
+use crate::handlers::process::{Kept, Pipes, StderrTail, drain};
 
 const METHOD_NOT_FOUND: i64 = -32601;
 /// Each may be a long line.
@@ -33,19 +34,10 @@ pub struct Connection {
     frames: mpsc::Receiver<Result<Frame, Fault>>,
     requests: u64,
     stderr: Arc<Mutex<StderrTail>>,
-    keeper: i32,
+    family: Family,
     exit: JoinHandle<Option<i32>>,
     stop: DropGuard,
     hurry: DropGuard,
-}
-
-/// Lets processes go on when it is dropped.
-struct Suspended(Vec<i32>);
-
-impl Drop for Suspended {
-    fn drop(&mut self) {
-        platform::resume(&self.0);
-    }
 }
 
 impl Connection {
@@ -56,9 +48,10 @@ impl Connection {
         let stderr = Arc::new(Mutex::new(tail));
         let (tail, stopped, hurried) = (stderr.clone(), stop.clone(), hurry.clone());
         Self {
-            keeper: kept.id(),
+            family: kept.family(),
             exit: tokio::spawn(async move {
                 let serve = |pipes| serve(pipes, unsent, received, &tail);
+                let kept = kept.stopping_with_stdin();
                 kept.attend(serve, &stopped, hurried.cancelled()).await
             }),
             stop: stop.drop_guard(),
@@ -129,8 +122,8 @@ impl Connection {
 
     /// Stops all of its processes, until what this returns is dropped.
     pub async fn suspend(&self) -> Guard {
-        let keeper = Some(self.keeper).filter(|_| !self.exit.is_finished());
-        let suspend = move || Suspended(keeper.map(platform::suspend).unwrap_or_default());
+        let family = Some(self.family.clone()).filter(|_| !self.exit.is_finished());
+        let suspend = move || family.as_ref().map(Family::suspend);
         Box::new(tokio::task::spawn_blocking(suspend).await.ok())
     }
 

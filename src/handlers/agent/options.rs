@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use onelane_actors::policy::Policy;
+use onelane_platform::process::shell;
 use serde_json::{Value, json};
 
 use crate::config::{Approvals, Exec, HandlerTable, McpServer};
@@ -113,7 +114,10 @@ fn describe(name: &str, server: &McpServer) -> Result<Value> {
                 "headers and sse are for a url, and this is a command"
             );
             let (program, args) = match command {
-                Exec::Script(script) => ("/bin/sh".into(), vec!["-c".to_owned(), script.clone()]),
+                Exec::Script(script) => {
+                    let mut argv = shell(script);
+                    (argv.remove(0).into(), argv)
+                }
                 // The protocol takes only an absolute path.
                 Exec::Program(argv) => {
                     let program = find_program(&argv[0])

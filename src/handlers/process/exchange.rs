@@ -1,8 +1,7 @@
 //! The directory of the files through which a program and the node talk: its state and its effects.
 
-use std::fs::{self, File, Permissions};
+use std::fs;
 use std::io::{self, ErrorKind, Read};
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering;
 
@@ -11,8 +10,7 @@ use onelane_actors::handler::{Attempt, HandlerError};
 use onelane_actors::orders::Order;
 use onelane_checkpoints::erase;
 use onelane_checkpoints::fs::DiskFolder;
-use rustix::fs::{Mode, OFlags};
-use rustix::io::Errno;
+use onelane_platform::fs::{open_left_file, set_mode};
 
 use super::launcher::{Launcher, SUFFIX};
 use super::sandbox::EXCHANGE;
@@ -73,39 +71,15 @@ impl Exchange {
 
     /// Nothing if the file is missing, and at most a byte more than `limit`.
     pub async fn read(&self, name: &str, limit: u64) -> io::Result<Vec<u8>> {
-        let (folder, path) = (self.path.clone(), self.path.join(name));
+        let (folder, name) = (self.path.clone(), name.to_owned());
         // A link would have the node read what the sandbox may not.
-        let links = if self.is_sandboxed {
-            OFlags::NOFOLLOW
-        } else {
-            OFlags::empty()
-        };
+        let follows_link = !self.is_sandboxed;
         off_thread(move || {
-            let open =
-                |flags| rustix::fs::open(&path, flags | links | OFlags::CLOEXEC, Mode::empty());
-            let found = open(OFlags::PATH).or_else(|error| match error {
-                Errno::ACCESS => unlock(&folder)
-                    .map_err(|_| error)
-                    .and_then(|()| open(OFlags::PATH)),
-                _ => Err(error),
-            });
-            let found = match found {
-                Err(Errno::NOENT) => return Ok(Vec::new()),
-                found => File::from(found?),
-            };
-            let metadata = found.metadata()?;
-            if !metadata.is_file() {
-                return Err(io::Error::other("it is no longer a regular file"));
-            }
-            // The program may still run, and put something else under that name.
-            let same = format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&found));
-            if metadata.permissions().mode() & 0o400 == 0 {
-                fs::set_permissions(&same, Permissions::from_mode(0o400))?;
-            }
             let mut content = Vec::new();
-            File::open(same)?
-                .take(limit + 1)
-                .read_to_end(&mut content)?;
+            match open_left_file(&folder, &name, follows_link) {
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                file => _ = file?.take(limit + 1).read_to_end(&mut content)?,
+            }
             Ok(content)
         })
         .await
@@ -127,7 +101,7 @@ impl Exchange {
     pub async fn clear_effects(&self) -> io::Result<()> {
         let path = self.path.clone();
         off_thread(move || {
-            unlock(&path)?;
+            set_mode(&path, 0o700)?;
             match erase(&DiskFolder::new(&path)?, EFFECTS.as_bytes()) {
                 Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
                 _ => Ok(()),
@@ -135,10 +109,6 @@ impl Exchange {
         })
         .await
     }
-}
-
-fn unlock(folder: &Path) -> io::Result<()> {
-    fs::set_permissions(folder, Permissions::from_mode(0o700))
 }
 
 impl Drop for Exchange {

@@ -7,8 +7,7 @@ use std::sync::atomic::AtomicU64;
 use onelane_actors::policy::Limits;
 use onelane_checkpoints::erase;
 use onelane_checkpoints::fs::{DiskFolder, Folder};
-
-use super::platform;
+use onelane_platform::process::end_leftovers;
 
 /// What the names in `scratch` end in.
 pub(super) const SUFFIX: &str = ".state";
@@ -34,7 +33,7 @@ impl Launcher {
         secret_variables: Vec<String>,
         limits: &Limits,
     ) -> io::Result<Self> {
-        kill_marked(format!("{mark}/")).await;
+        end_leftovers(format!("{mark}/")).await;
         let scratch = data.join("attempts");
         std::fs::create_dir_all(&scratch)?;
         let folder = DiskFolder::new(&scratch)?;
@@ -53,8 +52,4 @@ impl Launcher {
             effects_limit: 2 * limits.result + (1 << 20),
         })
     }
-}
-
-pub(super) async fn kill_marked(prefix: String) {
-    let _ = tokio::task::spawn_blocking(move || platform::kill_marked(&prefix)).await;
 }

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,12 +10,15 @@ use std::time::Duration;
 use bytes::Bytes;
 use onelane_actors::handler::{Attempt, HandlerError};
 use onelane_actors::inside::Inside;
-use rustix::io::Errno;
+use onelane_platform::errors::is_shortage;
+use onelane_platform::fs::permit;
+use onelane_platform::process::{self, Kept, TimeLeft, is_variable_of};
+use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio_util::sync::CancellationToken;
 
 use super::exchange::{EFFECTS, Exchange};
 use super::sandbox::{self, Sandbox};
-use super::{Kept, Launcher, StderrTail, keeper, platform};
+use super::{Launcher, StderrTail};
 
 const ROOM_POLL: Duration = Duration::from_millis(500);
 
@@ -72,7 +74,9 @@ impl Program {
         match start() {
             // An earlier command may have locked the workspace, and no later one could unlock it.
             Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-                permit(workspace, 0o700).await.and_then(|()| start())
+                let locked = workspace.to_owned();
+                tokio::task::spawn_blocking(move || permit(&locked)).await??;
+                start()
             }
             kept => kept,
         }
@@ -92,17 +96,19 @@ impl Program {
             ("{session}", session.as_ref()),
             ("{seq}", seq.as_ref()),
         ];
-        let mut command = keeper::command()?;
+        let mut argv = recipe.sandbox.as_ref().map_or_else(Vec::new, |sandbox| {
+            sandbox.around(Some(workspace), Some(exchange.path()))
+        });
+        let filled: &[_] = if recipe.is_script { &[] } else { &placeholders };
+        argv.extend(recipe.argv.iter().map(|argument| expand(argument, filled)));
+        let mut command = process::command(&argv, recipe.is_script, workspace)?;
         if let Some(sandbox) = &recipe.sandbox {
-            command
-                .args(sandbox.around(Some(workspace), Some(exchange.path())))
-                .env_clear()
-                .envs(sandbox.environment());
+            command.env_clear().envs(sandbox.environment());
         } else {
             let secrets = self.launcher.secret_variables.iter().map(String::as_str);
             let own = std::env::vars_os()
                 .map(|(name, _)| name)
-                .filter(|name| name.as_encoded_bytes().starts_with(b"ONELANE_"));
+                .filter(|name| is_variable_of(name, "ONELANE_"));
             for name in secrets
                 .chain(recipe.withheld.iter().copied())
                 .map(OsString::from)
@@ -110,12 +116,6 @@ impl Program {
             {
                 command.env_remove(name);
             }
-        }
-        for argument in &recipe.argv {
-            command.arg(expand(
-                argument,
-                if recipe.is_script { &[] } else { &placeholders },
-            ));
         }
         let mark = format!("{}/{session}/", self.launcher.mark);
         command
@@ -135,28 +135,28 @@ impl Program {
             .env("ONELANE_EPOCH", attempt.epoch().to_string())
             .env("ONELANE_NODE", attempt.node())
             .env(crate::effects::FILE_VARIABLE, exchange.seen_at(EFFECTS))
-            .env(platform::MARK_VARIABLE, &mark)
-            .env("PWD", seen_at)
-            .current_dir(workspace);
-        Kept::start(command, Inside(attempt).lease(), mark)
+            .env("PWD", seen_at);
+        let lease = Inside(attempt).lease();
+        let lease = lease.map(|lease| Box::new(move || lease.left()) as TimeLeft);
+        Kept::start(command, lease, mark)
     }
 }
 
 pub fn cannot_start(error: io::Error) -> HandlerError {
     let text = format!("cannot start the command: {error}");
-    match Errno::from_io_error(&error) {
-        // The machine is out of processes, memory or descriptors, which is not the message's fault.
-        Some(Errno::AGAIN | Errno::NOMEM | Errno::MFILE | Errno::NFILE) => {
-            HandlerError::unreached(text)
-        }
-        _ => HandlerError::retry(text),
+    // A shortage on the machine is not the message's fault.
+    match is_shortage(&error) {
+        true => HandlerError::unreached(text),
+        false => HandlerError::retry(text),
     }
 }
 
-/// Adds `bits` to the mode of something that a command has shut the node out of.
-async fn permit(path: &Path, bits: u32) -> io::Result<()> {
-    let mode = tokio::fs::metadata(path).await?.permissions().mode();
-    tokio::fs::set_permissions(path, PermissionsExt::from_mode(mode | bits)).await
+pub async fn drain(mut pipe: impl AsyncRead + Unpin, mut take: impl FnMut(&[u8])) {
+    let mut buffer = Vec::with_capacity(16 << 10);
+    while let Ok(1..) = pipe.read_buf(&mut buffer).await {
+        take(&buffer);
+        buffer.clear();
+    }
 }
 
 /// A full disk is waited out: it is not the message's fault.
@@ -192,6 +192,8 @@ fn expand(mut template: &str, placeholders: &[(&str, &OsStr)]) -> OsString {
 
 #[cfg(test)]
 mod tests {
+    use rustix::io::Errno;
+
     use super::*;
 
     #[test]

@@ -110,7 +110,7 @@ impl Sandbox {
         fixed.0.extend(has_network.then(|| "--share-net".into()));
         fixed.add("--cap-drop", ["ALL"]);
         fixed.add("--proc", ["/proc"]);
-        if rustix::process::geteuid().is_root() {
+        if onelane_platform::host::is_root() {
             // Root needs no capability to change the kernel's settings there.
             fixed.add("--remount-ro", ["/proc"]);
         }

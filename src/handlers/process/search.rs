@@ -1,20 +1,16 @@
 //! Finds a program as a shell would, and what it needs to run.
 
 use std::io::{BufRead, BufReader, Read};
-use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::{Path, PathBuf, is_separator};
+
+use onelane_platform::process::program_at;
 
 /// Its absolute path, with any links in it kept.
 pub fn find_program(name: &str) -> Option<PathBuf> {
-    let runs = |path: &PathBuf| {
-        path.metadata()
-            .is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
-    };
-    let found = match name.contains('/') {
-        true => Some(Path::new(name).to_owned()).filter(runs),
+    let found = match name.contains(is_separator) {
+        true => program_at(name.as_ref()),
         false => std::env::split_paths(&std::env::var_os("PATH")?)
-            .map(|folder| folder.join(name))
-            .find(runs),
+            .find_map(|folder| program_at(&folder.join(name))),
     };
     std::path::absolute(found?).ok()
 }

@@ -12,8 +12,8 @@ use cap_std::fs::{Dir, OpenOptions, OpenOptionsExt, Permissions};
 use rustix::fs::{AtFlags, FileType, Mode, OFlags, SeekFrom, Timespec, Timestamps, UTIME_OMIT};
 use rustix::io::Errno;
 
-use super::traits::{File, Folder, Kind, Stat};
-use crate::format::{Name, Time};
+use super::files::sync_file_system;
+use crate::traits::{self, File, Folder, Grain, Kind, Name, Stat, Time};
 
 /// A longer path is opened in steps. macOS takes no more than 1,024 bytes.
 const STEP: usize = 1000;
@@ -63,6 +63,7 @@ fn describe(stat: rustix::fs::Stat) -> Stat {
         changed: Time(stat.st_ctime as i64, stat.st_ctime_nsec as u32),
         links: stat.st_nlink as u64,
         inode: stat.st_ino as u64,
+        grain: Grain::EXACT,
     }
 }
 
@@ -72,9 +73,7 @@ impl Folder for DiskFolder {
     }
 
     fn now(&self) -> Time {
-        #[expect(clippy::disallowed_methods, reason = "the simulator has its own files")]
-        let since = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
-        Time(since.as_secs() as i64, since.subsec_nanos())
+        traits::now()
     }
 
     fn open(&self, mut path: &[u8]) -> io::Result<Box<dyn Folder>> {
@@ -176,7 +175,7 @@ impl Folder for DiskFolder {
     }
 
     fn sync_everything(&self) -> io::Result<()> {
-        Ok(rustix::fs::syncfs(&self.0)?)
+        sync_file_system(&self.0)
     }
 }
 
@@ -186,16 +185,7 @@ impl File for fs::File {
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        let mut filled = 0;
-        while filled < buffer.len() {
-            match FileExt::read_at(self, &mut buffer[filled..], offset + filled as u64) {
-                Ok(0) => break,
-                Ok(count) => filled += count,
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(filled)
+        traits::fill(buffer, offset, |part, at| FileExt::read_at(self, part, at))
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {

@@ -1,11 +1,29 @@
-//! What checkpoints need of a file system.
+//! What onelane needs of a file system, so that a simulator can supply one in memory.
 
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 
-use rustix::io::Errno;
+use serde::{Deserialize, Serialize};
 
-use crate::format::{Name, Time};
+/// A file's name, or a link's target: any bytes.
+pub type Name = Box<[u8]>;
+
+/// Seconds and nanoseconds since 1970. It is stored in checkpoints, so it never changes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Time(pub i64, pub u32);
+
+impl Time {
+    /// From milliseconds since 1970.
+    pub fn from_millis(millis: u64) -> Self {
+        Self((millis / 1000) as i64, (millis % 1000) as u32 * 1_000_000)
+    }
+
+    /// In milliseconds since 1970.
+    pub fn millis(self) -> i64 {
+        let whole = self.0.saturating_mul(1000);
+        whole.saturating_add(i64::from(self.1 / 1_000_000))
+    }
+}
 
 /// What a name stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,6 +57,36 @@ pub struct Stat {
     pub links: u64,
     /// Its number.
     pub inode: u64,
+    /// How much of `mode` and `modified` the file system keeps.
+    pub grain: Grain,
+}
+
+/// How much a file system keeps of what it is told.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Grain {
+    /// The permission bits. It makes the others up.
+    pub mode: u32,
+    /// The nanoseconds that a time is rounded down to.
+    pub nanos: u32,
+}
+
+impl Grain {
+    /// All of it.
+    pub const EXACT: Self = Self {
+        mode: u32::MAX,
+        nanos: 1,
+    };
+}
+
+impl Stat {
+    /// With what the file system has dropped of the `mode` and the time that it was given.
+    pub fn recalling(mut self, mode: u32, modified: Time) -> Self {
+        self.mode = self.mode & self.grain.mode | mode & !self.grain.mode;
+        if self.modified == Time(modified.0, modified.1 - modified.1 % self.grain.nanos) {
+            self.modified = modified;
+        }
+        self
+    }
 }
 
 /// An open directory. But for `enter`, no call follows a link that it names, or leads out of it.
@@ -59,6 +107,10 @@ pub trait Folder: Send + Sync {
     fn stat(&self, name: &[u8]) -> io::Result<Stat>;
     /// Opens a file to read it.
     fn open_file(&self, name: &[u8]) -> io::Result<Box<dyn File>>;
+    /// Has the bytes of a file that this process did not write survive a power cut.
+    fn sync_file(&self, name: &[u8]) -> io::Result<()> {
+        self.open_file(name)?.sync()
+    }
     /// Makes a file that does not exist, to read and write it.
     fn create_file(&self, name: &[u8], mode: u32) -> io::Result<Box<dyn File>>;
     /// Makes a directory.
@@ -89,6 +141,15 @@ pub trait File: Send + Sync {
     fn stat(&self) -> io::Result<Stat>;
     /// Fills `buffer`, unless the file ends first. Returns how much was read.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
+    /// Fills `buffer`, or fails.
+    fn read_exact_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        match self.read_at(buffer, offset)? == buffer.len() {
+            true => Ok(()),
+            false => Err(ErrorKind::UnexpectedEof.into()),
+        }
+    }
+    /// Call before leaving holes in it, which would otherwise take room on some systems.
+    fn allow_holes(&self) {}
     /// Writes all of `bytes`.
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
     /// Cuts it, or adds a hole.
@@ -97,12 +158,31 @@ pub trait File: Send + Sync {
     fn set_mode(&self, mode: u32) -> io::Result<()>;
     /// The first stretch from `offset` on that is no hole.
     fn next_data(&self, offset: u64) -> io::Result<Option<Range<u64>>>;
-    /// Has its bytes survive a power cut.
+    /// Has its bytes survive a power cut. It must have been opened for writing.
     fn sync(&self) -> io::Result<()>;
 }
 
-/// Whether the name is gone, or stands for something of another kind by now.
-pub fn is_absent(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
-        || matches!(Errno::from_io_error(error), Some(Errno::LOOP | Errno::NXIO))
+/// Fills `buffer` by calls of `read`, unless the file ends first. Returns how much was read.
+pub fn fill(
+    buffer: &mut [u8],
+    offset: u64,
+    read: impl Fn(&mut [u8], u64) -> io::Result<usize>,
+) -> io::Result<usize> {
+    let mut filled = 0;
+    while filled < buffer.len() {
+        match read(&mut buffer[filled..], offset + filled as u64) {
+            Ok(0) => break,
+            Ok(count) => filled += count,
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(filled)
+}
+
+/// By the system's clock.
+pub fn now() -> Time {
+    #[expect(clippy::disallowed_methods, reason = "the simulator has its own files")]
+    let since = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+    Time(since.as_secs() as i64, since.subsec_nanos())
 }

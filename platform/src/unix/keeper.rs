@@ -17,9 +17,8 @@ use rustix::process::{
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, sleep};
 
+use super::descendants::{self, KEEPER_ARGUMENT};
 use super::lease::Lease;
-use super::platform;
-pub use super::platform::KEEPER_ARGUMENT as ARGUMENT;
 
 /// The time from SIGTERM to SIGKILL.
 const STOP_GRACE: Duration = Duration::from_secs(2);
@@ -34,10 +33,10 @@ const EXIT_CANNOT_RUN: u8 = 127;
 
 /// A keeper for the command whose program and arguments the caller adds.
 pub(super) fn command() -> io::Result<tokio::process::Command> {
-    let mut command = tokio::process::Command::new(platform::own_executable()?);
+    let mut command = tokio::process::Command::new(descendants::own_executable()?);
     command
         .arg0("onelane")
-        .arg(ARGUMENT)
+        .arg(KEEPER_ARGUMENT)
         .arg(std::process::id().to_string())
         // A Ctrl-C at the node's terminal is for the node, which has a grace period to give.
         .process_group(0);
@@ -68,13 +67,13 @@ async fn keep(mut arguments: impl Iterator<Item = OsString>) -> io::Result<u8> {
     let mut child_changed = signal(SignalKind::child())?;
     // The kernel sends SIGHUP to a suspended keeper whose node dies. It must live to clean up.
     let _hangups = signal(SignalKind::hangup())?;
-    platform::adopt_orphans()?;
+    descendants::adopt_orphans()?;
     // A node that is already gone may have a successor, which looked for leftovers too early.
     if getppid() != Some(node) {
         return Err(io::Error::other("the node has gone"));
     }
     let (mut lease, message) = Lease::accept()?;
-    let message_id = platform::identify(&message);
+    let message_id = descendants::identify(&message);
     if lease.left().is_zero() {
         return crash();
     }
@@ -87,7 +86,7 @@ async fn keep(mut arguments: impl Iterator<Item = OsString>) -> io::Result<u8> {
     };
 
     let mut kill_at: Option<Instant> = None;
-    while platform::has_survivors(tree.reap(), tree.root) && getppid() == Some(node) {
+    while descendants::has_survivors(tree.reap(), tree.root) && getppid() == Some(node) {
         let mut pause = NODE_CHECK.min(lease.left());
         if pause.is_zero() {
             kill_at = Some(Instant::now());
@@ -102,15 +101,15 @@ async fn keep(mut arguments: impl Iterator<Item = OsString>) -> io::Result<u8> {
             _ = child_changed.recv() => {}
             _ = terminate.recv(), if kill_at.is_none() => {
                 kill_at = Some(Instant::now() + STOP_GRACE);
-                platform::signal_tree(tree.root, Signal::TERM);
+                descendants::signal_tree(tree.root, Signal::TERM);
             }
             _ = hurry.recv() => kill_at = Some(Instant::now()),
             () = sleep(pause) => {}
         }
     }
     let is_cut = tree.reap() && tree.exited.is_some_and(|at| at.elapsed() >= FILTER_GRACE);
-    while platform::has_survivors(tree.reap(), tree.root) {
-        if !platform::signal_tree(tree.root, Signal::KILL) {
+    while descendants::has_survivors(tree.reap(), tree.root) {
+        if !descendants::signal_tree(tree.root, Signal::KILL) {
             let _ = writeln!(
                 io::stderr(),
                 "the command left a process that cannot be killed"
@@ -184,10 +183,10 @@ impl Tree {
     }
 
     /// Whether more output may come, and is still waited for, now that the root has exited.
-    fn awaits_output(&mut self, message: Option<platform::FileId>) -> bool {
+    fn awaits_output(&mut self, message: Option<descendants::FileId>) -> bool {
         let waited = self.exited.get_or_insert_with(Instant::now).elapsed();
         // A look can miss a process that hands the pipe to a new child, so it takes two.
-        let is_silent = !platform::is_output_held();
+        let is_silent = !descendants::is_output_held();
         if (std::mem::replace(&mut self.was_silent, is_silent) && is_silent)
             || waited >= FILTER_GRACE
         {
@@ -197,7 +196,7 @@ impl Tree {
         waited < HOLDER_GRACE
             || *self
                 .has_filters
-                .get_or_insert_with(|| platform::kill_all_but_filters(message))
+                .get_or_insert_with(|| descendants::kill_all_but_filters(message))
     }
 
     fn exit_code(&self) -> u8 {

@@ -12,7 +12,6 @@ use std::os::unix::net::UnixDatagram;
 use std::process::Stdio;
 use std::time::Duration;
 
-use onelane_actors::inside;
 use rustix::fs::{FileType, fstat};
 use rustix::io::{FdFlags, fcntl_setfd};
 use rustix::net::{
@@ -21,28 +20,19 @@ use rustix::net::{
 };
 use rustix::time::{ClockId, clock_gettime};
 
-const RENEW_EVERY: Duration = Duration::from_millis(100);
-/// Finding and killing a tree takes a moment, which must fall within the lease.
-const MARGIN: Duration = Duration::from_millis(100);
+use crate::lease::{RENEW_EVERY, TimeLeft, deadline};
 
 /// An `Instant` cannot be sent to another process.
 fn now() -> Duration {
     Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default()
 }
 
-fn deadline(lease: &inside::Lease) -> [u8; 16] {
-    // In this order, a node that is frozen between the two readings errs on the early side.
-    let (now, left) = (now(), lease.left());
-    let end = now.saturating_add(left.saturating_sub(MARGIN));
-    end.as_millis().to_le_bytes()
-}
-
 /// The node's side. It does nothing for a pinned session.
-pub struct Renewer(Option<(UnixDatagram, inside::Lease)>);
+pub struct Renewer(Option<(UnixDatagram, TimeLeft)>);
 
 impl Renewer {
     /// Also gives the stdin for a keeper whose command is to read `message`.
-    pub fn open(lease: Option<inside::Lease>, message: OwnedFd) -> io::Result<(Self, Stdio)> {
+    pub fn open(lease: Option<TimeLeft>, message: OwnedFd) -> io::Result<(Self, Stdio)> {
         let Some(lease) = lease else {
             return Ok((Self(None), message.into()));
         };
@@ -54,7 +44,7 @@ impl Renewer {
         );
         let mut control = SendAncillaryBuffer::new(&mut space);
         control.push(SendAncillaryMessage::ScmRights(&pipes));
-        let first = deadline(&lease);
+        let first = deadline(now, &lease);
         sendmsg(
             &own,
             &[IoSlice::new(&first)],
@@ -72,7 +62,7 @@ impl Renewer {
         loop {
             tokio::time::sleep(RENEW_EVERY).await;
             // A keeper that takes none has gone or is suspended, and then earlier is safe.
-            let _ = socket.send(&deadline(lease));
+            let _ = socket.send(&deadline(now, lease));
         }
     }
 }

@@ -1,4 +1,4 @@
-//! How a command's processes are found: the one part of onelane that differs between systems.
+//! How a command's processes are found.
 
 use std::os::fd::AsFd;
 
