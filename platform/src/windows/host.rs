@@ -28,7 +28,7 @@ pub fn enter(main: fn() -> ExitCode) -> ExitCode {
         .next()
         .is_some_and(|first| first == watchdog::ARGUMENT)
     {
-        return watchdog::main(arguments.next());
+        return watchdog::main(arguments);
     }
     for stream in [io::stdout().as_raw_handle(), io::stderr().as_raw_handle()] {
         let mut mode = 0;

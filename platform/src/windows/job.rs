@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::os::windows::io::{AsRawHandle, BorrowedHandle, HandleOrNull, OwnedHandle, RawHandle};
-use std::ptr::{null, null_mut};
+use std::os::windows::io::{AsRawHandle, HandleOrNull, OwnedHandle, RawHandle};
+use std::ptr::{null, null_mut, without_provenance_mut};
 
-use windows_sys::Win32::Foundation::{HANDLE, NTSTATUS, STATUS_CONTROL_C_EXIT};
+use windows_sys::Win32::Foundation::{
+    DUPLICATE_SAME_ACCESS, DuplicateHandle, HANDLE, NTSTATUS, STATUS_CONTROL_C_EXIT,
+};
 use windows_sys::Win32::System::JobObjects::{
     AssignProcessToJobObject, CreateJobObjectW, IsProcessInJob,
     JOB_OBJECT_LIMIT_DIE_ON_UNHANDLED_EXCEPTION, JOB_OBJECT_LIMIT_KILL_ON_JOB_CLOSE,
@@ -15,7 +17,8 @@ use windows_sys::Win32::System::JobObjects::{
     TerminateJobObject,
 };
 use windows_sys::Win32::System::Threading::{
-    GetCurrentProcess, OpenProcess, PROCESS_QUERY_INFORMATION, PROCESS_SUSPEND_RESUME,
+    GetCurrentProcess, OpenProcess, PROCESS_DUP_HANDLE, PROCESS_QUERY_INFORMATION,
+    PROCESS_SUSPEND_RESUME,
 };
 
 use super::errors::check;
@@ -54,7 +57,7 @@ unsafe fn own(handle: HANDLE) -> io::Result<OwnedHandle> {
 }
 
 /// Its processes end when its last handle closes, as it does when its maker dies.
-pub struct Job(pub OwnedHandle);
+pub struct Job(OwnedHandle);
 
 impl Job {
     pub fn new() -> io::Result<Self> {
@@ -72,6 +75,37 @@ impl Job {
         // SAFETY: the handle is open, and the structure is that of the class.
         check(unsafe { SetInformationJobObject(job.as_raw_handle(), class, limits, size) })?;
         Ok(Self(job))
+    }
+
+    /// What another process gives to [`borrow`](Self::borrow).
+    pub fn address(&self) -> [String; 2] {
+        [std::process::id() as usize, self.0.as_raw_handle().addr()].map(|n| n.to_string())
+    }
+
+    /// Another handle of the job that the process `owner` has as `handle`.
+    pub fn borrow(owner: u32, handle: usize) -> io::Result<Self> {
+        let (theirs, mut ours) = (without_provenance_mut(handle), null_mut());
+        // SAFETY: the system only looks `theirs` up, and both handles that it gives are new.
+        unsafe {
+            let owner = own(OpenProcess(PROCESS_DUP_HANDLE, 0, owner))?;
+            let (from, to) = (owner.as_raw_handle(), GetCurrentProcess());
+            check(DuplicateHandle(
+                from,
+                theirs,
+                to,
+                &mut ours,
+                0,
+                0,
+                DUPLICATE_SAME_ACCESS,
+            ))?;
+            own(ours).map(Self)
+        }
+    }
+
+    /// Begins to end all of its processes.
+    pub fn kill(&self) {
+        // SAFETY: the handle is open.
+        unsafe { TerminateJobObject(self.0.as_raw_handle(), KILLED as u32) };
     }
 
     fn add(&self, process: RawHandle) -> io::Result<()> {
@@ -153,12 +187,6 @@ impl Job {
             (is_member != 0 && NtSuspendProcess(process.as_raw_handle()) >= 0).then_some(process)
         }
     }
-}
-
-/// Begins to end all the processes of `job`.
-pub fn kill(job: BorrowedHandle<'_>) {
-    // SAFETY: the handle is open. The call fails if it is not a job's.
-    unsafe { TerminateJobObject(job.as_raw_handle(), KILLED as u32) };
 }
 
 /// Lets processes go on when it is dropped.

@@ -1,7 +1,6 @@
 //! A running program: its job, its pipes and its lease.
 
 use std::io::{self, ErrorKind};
-use std::os::windows::io::AsHandle;
 use std::process::Stdio;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use windows_sys::Win32::System::Threading::{CREATE_NO_WINDOW, CREATE_SUSPENDED};
 
 pub use super::job::Suspended;
-use super::job::{self, Job, KILLED};
+use super::job::{Job, KILLED};
 use super::watchdog::Watchdog;
 use crate::lease::TimeLeft;
 
@@ -127,7 +126,7 @@ impl Kept {
                 () = lapsed => None,
             };
             while !self.job.is_empty() {
-                job::kill(self.job.0.as_handle());
+                self.job.kill();
                 sleep(KILL_POLL).await;
             }
             if code.is_some() {
@@ -144,7 +143,7 @@ impl Kept {
 
 impl Drop for Kept {
     fn drop(&mut self) {
-        job::kill(self.job.0.as_handle());
+        self.job.kill();
     }
 }
 

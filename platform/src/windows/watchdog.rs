@@ -1,10 +1,9 @@
 //! The process that ends a failover session's job with its lease, even while the node is frozen.
 //!
-//! Its argument is the first deadline, its stdin has the later ones, and its stdout is the job.
+//! Its arguments are the job's address and the first deadline, and its stdin has the later ones.
 
 use std::ffi::OsString;
 use std::io::{self, Read};
-use std::os::windows::io::AsHandle;
 use std::process::{ExitCode, Stdio};
 use std::sync::mpsc;
 use std::time::Duration;
@@ -14,7 +13,7 @@ use tokio::process::{Child, Command};
 use windows_sys::Win32::System::SystemInformation::GetTickCount64;
 use windows_sys::Win32::System::Threading::DETACHED_PROCESS;
 
-use super::job::{self, Job};
+use super::job::Job;
 use crate::lease::{RENEW_EVERY, TimeLeft, deadline};
 
 /// The first argument, which makes the executable a watchdog.
@@ -37,9 +36,10 @@ impl Watchdog {
     pub fn start(job: &Job, lease: TimeLeft) -> io::Result<Self> {
         let process = Command::new(std::env::current_exe()?)
             .arg(ARGUMENT)
+            .args(job.address())
             .arg(u128::from_le_bytes(deadline(now, &lease)).to_string())
             .stdin(Stdio::piped())
-            .stdout(job.0.try_clone()?)
+            .stdout(Stdio::null())
             .stderr(Stdio::null())
             .creation_flags(DETACHED_PROCESS)
             .kill_on_drop(true)
@@ -63,8 +63,13 @@ impl Watchdog {
 }
 
 /// The watchdog's `main`.
-pub fn main(first: Option<OsString>) -> ExitCode {
-    let Some(mut end) = first.and_then(|first| first.to_str()?.parse::<u128>().ok()) else {
+pub fn main(arguments: impl Iterator<Item = OsString>) -> ExitCode {
+    let numbers = arguments.map(|argument| argument.to_str()?.parse().ok());
+    let Some(&[node, job, mut end]) = numbers.collect::<Option<Vec<u128>>>().as_deref() else {
+        return ExitCode::FAILURE;
+    };
+    // The node ends the job of a watchdog that has gone.
+    let Ok(job) = Job::borrow(node as u32, job as usize) else {
         return ExitCode::FAILURE;
     };
     let (sender, renewals) = mpsc::channel();
@@ -79,6 +84,6 @@ pub fn main(first: Option<OsString>) -> ExitCode {
     while let Ok(renewal) = renewals.recv_timeout(left(end).max(LAST_CHANCE)) {
         end = u128::from_le_bytes(renewal);
     }
-    job::kill(io::stdout().as_handle());
+    job.kill();
     ExitCode::SUCCESS
 }
