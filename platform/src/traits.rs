@@ -131,8 +131,8 @@ pub trait Folder: Send + Sync {
     fn set_modified(&self, name: &[u8], time: Time) -> io::Result<()>;
     /// Has its names survive a power cut.
     fn sync(&self) -> io::Result<()>;
-    /// Has all that is in it, at any depth, survive a power cut.
-    fn sync_everything(&self) -> io::Result<()>;
+    /// Has the directory `name`, with all that is in it at any depth, survive a power cut.
+    fn sync_everything(&self, name: &[u8]) -> io::Result<()>;
 }
 
 /// An open file.
@@ -185,4 +185,35 @@ pub fn now() -> Time {
     #[expect(clippy::disallowed_methods, reason = "the simulator has its own files")]
     let since = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
     Time(since.as_secs() as i64, since.subsec_nanos())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_what_a_file_system_drops_is_recalled() {
+        let seen = |mode, nanos, grain| Stat {
+            kind: Kind::File,
+            mode,
+            size: 0,
+            allocated: 0,
+            modified: Time(7, nanos),
+            changed: Time::default(),
+            links: 1,
+            inode: 1,
+            grain,
+        };
+        let recall = |stat: Stat| {
+            let stat = stat.recalling(0o750, Time(7, 199));
+            (stat.mode, stat.modified.1)
+        };
+        let coarse = Grain {
+            mode: 0o200,
+            nanos: 100,
+        };
+        assert_eq!(recall(seen(0o644, 100, coarse)), (0o750, 199));
+        assert_eq!(recall(seen(0o444, 200, coarse)), (0o550, 200));
+        assert_eq!(recall(seen(0o644, 100, Grain::EXACT)), (0o644, 100));
+    }
 }

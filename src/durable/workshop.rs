@@ -147,7 +147,7 @@ impl Workshop {
             let hand_over = move |live: &mut Live, site: &Site<'_>| {
                 live.reset(site, files)?;
                 *live = Live::default();
-                Ok(site.parent.sync_everything()?)
+                Ok(site.parent.sync_everything(site.name)?)
             };
             turn.work(stop, hand_over).await?;
             return Ok(Some(turn.draft(None)));

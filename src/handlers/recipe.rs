@@ -2,20 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, anyhow, bail, ensure};
-use onelane_platform::process::{HOME_VARIABLES, NO_SANDBOX, check_command, program_at, shell};
+use anyhow::{Result, bail, ensure};
+use onelane_platform::process::{HOME_VARIABLES, NO_SANDBOX, program_at, shell};
 
 use super::agent::Agent;
-use super::process::{Recipe, Sandbox, needs_of};
+use super::process::{Recipe, Sandbox, check_command, needs_of};
 use crate::config::{Exec, HandlerTable};
-
-/// The variables whose values a caller chooses.
-const CALLERS_TEXT: &[&str] = &[
-    "ONELANE_SESSION_NAME",
-    "ONELANE_CONTENT_TYPE",
-    "ONELANE_ATTRIBUTES",
-    "TRACEPARENT",
-];
 
 /// No sandbox may read what is `private`.
 pub fn recipe(exec: &Exec, table: &HandlerTable, private: &[PathBuf]) -> Result<Recipe> {
@@ -43,7 +35,7 @@ pub fn recipe(exec: &Exec, table: &HandlerTable, private: &[PathBuf]) -> Result<
         withheld: &[],
         sandbox: None,
     };
-    check_command(&recipe.argv, recipe.is_script, CALLERS_TEXT).map_err(|cause| anyhow!(cause))?;
+    check_command(&recipe.argv, recipe.is_script)?;
     if table.acp.is_some() {
         let mut templates = recipe
             .env

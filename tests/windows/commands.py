@@ -12,7 +12,7 @@ from web import Request, write
 
 
 def orphans(tag: str) -> int:
-    """How many of the probe's orphans with this tag are alive. Each is a process of this machine."""
+    """How many of the probe's orphans have this tag. Each is a process of this machine."""
     count = 0
     for file in Path("/proc").glob("[0-9]*/cmdline"):
         try:

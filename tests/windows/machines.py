@@ -1,13 +1,13 @@
 """A Wine prefix of the run's own, and nodes of both systems."""
 
 import json
-import os
 import shutil
 import subprocess
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from subprocess import DEVNULL
 from tempfile import TemporaryDirectory
 from typing import Any
 from urllib.parse import quote
@@ -19,6 +19,7 @@ from web import Request, submit
 
 Handlers = Mapping[str, Mapping[str, object]]
 
+BOOT = ["wine wineboot --init", "wineserver --wait", "wineserver --persistent", "wine cmd /c exit"]
 DURABLE = {"workspace": "durable"}
 # A kill, or a lease that lapses on a busy machine, can cost a message an attempt.
 FAILOVER = DURABLE | {"on_owner_loss": "failover", "max_attempts": 100, "retry_backoff": "50ms"}
@@ -76,9 +77,12 @@ class Machines:
         cluster.nodes = [cluster.node(name) for name in names]
         return cluster
 
-    def start(self, cluster: Cluster, node: Node, binary: Path, more: Handlers = {}) -> None:
+    def start(self, cluster: Cluster, node: Node, binary: Path, more: Handlers | None = None) -> None:
         path = self.site.directory / f"{node.name}.toml"
-        cluster.config = write_config(path, {**self.handlers(binary), **more})
+        cluster.config = write_config(path, {**self.handlers(binary), **(more or {})})
+        if node.binary == self.windows:
+            # Wine's server can keep the UDP socket of a killed process for good.
+            node.peer = self.site.free_address()
         cluster.start(node, binary)
 
     def mixed(self) -> Cluster:
@@ -115,9 +119,9 @@ def wine_prefix() -> Iterator[None]:
         ENVIRONMENT.update(own)
         # Services inherit what this starts with.
         bare = {name: value for name, value in ENVIRONMENT.items() if "ONELANE_" not in name}
-        with open(os.devnull, "w") as nothing:
-            for command in (["wineserver", "--persistent"], ["wine", "wineboot", "--init"]):
-                subprocess.run(command, env=bare, stdout=nothing, stderr=nothing, check=True)
+        # A new prefix boots twice, and must shut down in between to have one service manager.
+        for command in BOOT:
+            subprocess.run(command.split(), env=bare, stdout=DEVNULL, stderr=DEVNULL, check=True)
         try:
             yield
         finally:

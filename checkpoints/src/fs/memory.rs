@@ -304,7 +304,7 @@ impl Folder for Memory {
         self.save()
     }
 
-    fn sync_everything(&self) -> io::Result<()> {
+    fn sync_everything(&self, _name: &[u8]) -> io::Result<()> {
         self.call(false, |inodes, _| {
             inodes
                 .0

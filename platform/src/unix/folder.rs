@@ -174,7 +174,7 @@ impl Folder for DiskFolder {
         Ok(rustix::fs::fsync(&self.0)?)
     }
 
-    fn sync_everything(&self) -> io::Result<()> {
+    fn sync_everything(&self, _name: &[u8]) -> io::Result<()> {
         sync_file_system(&self.0)
     }
 }

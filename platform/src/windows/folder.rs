@@ -306,8 +306,9 @@ impl Folder for DiskFolder {
         files::sync_directory(&self.0)
     }
 
-    fn sync_everything(&self) -> io::Result<()> {
-        files::sync_tree(&self.0)
+    fn sync_everything(&self, name: &[u8]) -> io::Result<()> {
+        files::sync_tree(&self.existing(name)?)?;
+        self.sync()
     }
 }
 

@@ -108,7 +108,7 @@ impl Job {
         unsafe { TerminateJobObject(self.0.as_raw_handle(), KILLED as u32) };
     }
 
-    fn add(&self, process: RawHandle) -> io::Result<()> {
+    pub fn add(&self, process: RawHandle) -> io::Result<()> {
         // SAFETY: the call only looks both handles up.
         check(unsafe { AssignProcessToJobObject(self.0.as_raw_handle(), process) })
     }
@@ -120,18 +120,6 @@ impl Job {
         job.add(unsafe { GetCurrentProcess() })?;
         std::mem::forget(job);
         Ok(())
-    }
-
-    /// Takes a process that was started suspended, and lets it run.
-    pub fn adopt(&self, process: RawHandle) -> io::Result<()> {
-        self.add(process)?;
-        // SAFETY: the call only looks the handle up.
-        match unsafe { NtResumeProcess(process) } {
-            0.. => Ok(()),
-            status => Err(io::Error::other(format!(
-                "it would not resume ({status:#x})"
-            ))),
-        }
     }
 
     /// Leaves `answer`, which is the structure of `class`, as it is if the system does not say.
@@ -189,14 +177,24 @@ impl Job {
     }
 }
 
+/// Lets a process that is suspended run.
+pub fn resume(process: RawHandle) -> io::Result<()> {
+    // SAFETY: the call only looks the handle up.
+    match unsafe { NtResumeProcess(process) } {
+        0.. => Ok(()),
+        status => Err(io::Error::other(format!(
+            "it would not resume ({status:#x})"
+        ))),
+    }
+}
+
 /// Lets processes go on when it is dropped.
 pub struct Suspended(Vec<OwnedHandle>);
 
 impl Drop for Suspended {
     fn drop(&mut self) {
         for process in &self.0 {
-            // SAFETY: the handle is open.
-            unsafe { NtResumeProcess(process.as_raw_handle()) };
+            let _ = resume(process.as_raw_handle());
         }
     }
 }

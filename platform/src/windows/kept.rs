@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use windows_sys::Win32::System::Threading::{CREATE_NO_WINDOW, CREATE_SUSPENDED};
 
 pub use super::job::Suspended;
-use super::job::{Job, KILLED};
+use super::job::{Job, KILLED, resume};
 use super::watchdog::Watchdog;
 use crate::lease::TimeLeft;
 
@@ -63,8 +63,11 @@ impl Kept {
             )),
             _ => error,
         })?;
-        if !watchdog.as_ref().is_some_and(Watchdog::has_lapsed) {
-            job.adopt(root.raw_handle().ok_or(ErrorKind::NotFound)?)?;
+        let handle = root.raw_handle().ok_or(ErrorKind::NotFound)?;
+        job.add(handle)?;
+        match watchdog.as_ref().is_some_and(Watchdog::has_lapsed) {
+            true => job.kill(),
+            false => resume(handle)?,
         }
         Ok(Self {
             root,

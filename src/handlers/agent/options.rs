@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use crate::config::{Approvals, Exec, HandlerTable, McpServer};
 use crate::effects::FILE_VARIABLE;
 use crate::handlers::process::exchange::{EFFECTS, Exchange};
-use crate::handlers::process::{find_program, own_program};
+use crate::handlers::process::{check_command, find_program, own_program};
 
 const OWN_SERVER: &str = "onelane";
 
@@ -116,10 +116,12 @@ fn describe(name: &str, server: &McpServer) -> Result<Value> {
             let (program, args) = match command {
                 Exec::Script(script) => {
                     let mut argv = shell(script);
+                    check_command(&argv, true)?;
                     (argv.remove(0).into(), argv)
                 }
                 // The protocol takes only an absolute path.
                 Exec::Program(argv) => {
+                    check_command(argv, false)?;
                     let program = find_program(&argv[0])
                         .with_context(|| format!("there is no program {:?}", argv[0]))?;
                     (program, argv[1..].to_vec())

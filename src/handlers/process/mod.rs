@@ -13,7 +13,7 @@ mod stderr;
 pub use onelane_platform::process::{Kept, Pipes};
 
 pub use self::launcher::Launcher;
-pub use self::program::{Program, Recipe, cannot_start, drain, waiting_for_room};
+pub use self::program::{Program, Recipe, cannot_start, check_command, drain, waiting_for_room};
 pub use self::sandbox::{Sandbox, own_program};
 pub use self::search::{find_program, needs_of};
 pub use self::stderr::StderrTail;

@@ -21,6 +21,13 @@ use super::sandbox::{self, Sandbox};
 use super::{Launcher, StderrTail};
 
 const ROOM_POLL: Duration = Duration::from_millis(500);
+/// The variables whose values a caller chooses.
+const CALLERS_TEXT: &[&str] = &[
+    "ONELANE_SESSION_NAME",
+    "ONELANE_CONTENT_TYPE",
+    "ONELANE_ATTRIBUTES",
+    "TRACEPARENT",
+];
 
 /// What the settings say of a program.
 #[derive(Clone)]
@@ -140,6 +147,11 @@ impl Program {
         let lease = lease.map(|lease| Box::new(move || lease.left()) as TimeLeft);
         Kept::start(command, lease, mark)
     }
+}
+
+/// Fails if the system's shell would not run all of `argv`, or would run a caller's text with it.
+pub fn check_command(argv: &[String], is_script: bool) -> anyhow::Result<()> {
+    process::check_command(argv, is_script, CALLERS_TEXT).map_err(anyhow::Error::msg)
 }
 
 pub fn cannot_start(error: io::Error) -> HandlerError {
