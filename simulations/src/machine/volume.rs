@@ -18,7 +18,7 @@ pub fn blank() -> Memory {
     for name in [WORKSPACES, OBJECTS.as_bytes()] {
         volume.create_directory(name).expect("it never fails");
     }
-    volume.sync_everything().expect("it never fails");
+    volume.sync_everything(b"").expect("it never fails");
     volume
 }
 
