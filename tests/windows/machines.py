@@ -77,7 +77,9 @@ class Machines:
         cluster.nodes = [cluster.node(name) for name in names]
         return cluster
 
-    def start(self, cluster: Cluster, node: Node, binary: Path, more: Handlers | None = None) -> None:
+    def start(
+        self, cluster: Cluster, node: Node, binary: Path, more: Handlers | None = None
+    ) -> None:
         path = self.site.directory / f"{node.name}.toml"
         cluster.config = write_config(path, {**self.handlers(binary), **(more or {})})
         if node.binary == self.windows:
