@@ -9,7 +9,7 @@ use std::io::{self, Read};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use onelane_platform::fs::File as _;
+use onelane_platform::fs::{File as _, sync_directory};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::keys;
@@ -104,8 +104,7 @@ pub fn paths(store: &Path) -> io::Result<Vec<PathBuf>> {
 /// How much has been written to them.
 pub(super) fn length(store: &Path) -> io::Result<u64> {
     let each = paths(store)?.into_iter();
-    each.map(|path| Ok(written_length(&File::open(path)?)))
-        .sum()
+    each.map(|path| written_length(&File::open(path)?)).sum()
 }
 
 /// Replaces the sole journal, whose batches are all in tables, by an empty one. With none at all,
@@ -113,7 +112,7 @@ pub(super) fn length(store: &Path) -> io::Result<u64> {
 pub(super) fn start_anew(store: &Path) -> io::Result<()> {
     if let [(number, old)] = &numbered(store)?[..] {
         File::create_new(store.join(format!("{}.jnl", number + 1)))?.sync_all()?;
-        File::open(store)?.sync_all()?;
+        sync_directory(store)?;
         std::fs::remove_file(old)?;
     }
     Ok(())

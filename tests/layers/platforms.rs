@@ -22,7 +22,9 @@ const CONDITIONS: [&str; 4] = ["unix", "windows", "target_os", "target_family"];
 fn is_specific(line: &str) -> bool {
     let code = line.split("//").next().unwrap_or_default();
     let has = |words: &[&str]| words.iter().any(|word| code.contains(word));
-    has(&MODULES) || (code.contains("cfg") && has(&CONDITIONS))
+    // Windows syncs nothing that is open only for reading.
+    let syncs_unwritable = code.contains("File::open(") && code.contains(".sync_");
+    has(&MODULES) || syncs_unwritable || (code.contains("cfg") && has(&CONDITIONS))
 }
 
 /// Unit tests at the end of a file may, since they run on Linux.
@@ -56,12 +58,12 @@ pub fn check(root: &Path, packages: &[PathBuf]) -> Vec<String> {
 #[test]
 fn conditions_and_modules_of_one_system_are_found() {
     let root = tempfile::tempdir().unwrap();
-    let text = "// cfg(unix)\n#[cfg(not(windows))]\nuse std::os::unix::fs;\nlet unix = 1;\n";
+    let text = "// cfg(unix)\n#[cfg(not(windows))]\nuse std::os::unix::fs;\nlet unix = 1;\nFile::open(a)?.sync_all()";
     for package in ["node", HOME] {
         fs::create_dir_all(root.path().join(package).join("src/part")).unwrap();
         fs::write(root.path().join(package).join("src/part/a.rs"), text).unwrap();
     }
     let findings = check(root.path(), &["node".into(), HOME.into()]);
-    assert_eq!(findings.len(), 2, "{findings:?}");
+    assert_eq!(findings.len(), 3, "{findings:?}");
     assert!(findings[0].contains("node/src/part/a.rs:2:") && findings[1].contains("a.rs:3:"));
 }

@@ -1,5 +1,6 @@
-"""A mixed cluster through a kill, a restart and a damaged store."""
+"""A mixed cluster through kills, restarts and a damaged store, and a clean stop."""
 
+import secrets
 import signal
 from pathlib import Path
 
@@ -87,3 +88,21 @@ def repair(machines: Machines) -> None:
     north.server.await_answer("/health")
     expect("the count", say(north, "harmed", "four"), "4")
     expect("the body", north.read("/sessions/harmed/messages/2")["body"], mark)
+
+
+def stop(machines: Machines) -> None:
+    """A clean stop replaces a long journal, which is still open, and the next start has it all."""
+    cluster, texts = machines.cluster("north"), [secrets.token_hex(300_000) for _ in range(10)]
+    node, handlers = cluster.nodes[0], {"default": {"exec": "exit 0"}}
+    machines.start(cluster, node, machines.windows, handlers)
+    node.create("long", "default")
+    for text in texts:
+        say(node, "long", text)
+    assert node.server.process
+    node.server.process.send_signal(signal.SIGINT)
+    expect("the exit status after Ctrl-C", node.server.await_exit(), 0)
+    expect("the journals", [one.name for one in node.data.glob("store/*.jnl")], ["1.jnl"])
+    machines.start(cluster, node, machines.windows, handlers)
+    for seq, text in enumerate(texts, 1):
+        body = node.call(get(f"/sessions/long/messages/{seq}/body")).body
+        assert body == text.encode(), f"message {seq} has changed"

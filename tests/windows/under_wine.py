@@ -14,7 +14,7 @@ CHECKS = [
     *(commands.refusals, commands.shell, commands.trees, commands.lease, commands.agent),
     *(workspaces.uploads, workspaces.carried, workspaces.foreign),
     *(programs.backups, programs.dev, programs.relay, programs.service),
-    *(faults.order, faults.repair),
+    *(faults.order, faults.repair, faults.stop),
 ]
 
 
