@@ -293,7 +293,8 @@ async fn what_an_interrupted_start_leaves_never_replaces_what_an_older_release_w
 async fn a_store_that_has_stopped_cleanly_has_nothing_to_replay_and_loses_nothing() {
     let data = tempfile::tempdir().unwrap();
     let key = |number: u8| keys::key(keys::STATE, &[number], &[]);
-    let large = |round| Bytes::from_iter((0..4000).flat_map(|number| value(round * 4000 + number)));
+    let large =
+        |round: usize| Bytes::from_iter((0..4000).flat_map(|number| value(round * 4000 + number)));
     for round in 0..3 {
         let store = Store::start(
             store_files(data.path(), EngineKind::Fjall).open().unwrap(),
