@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use onelane_actors::policy::Policy;
+use onelane_platform::process::shell;
 use serde_json::{Value, json};
 
 use crate::config::{Approvals, Exec, HandlerTable, McpServer};
 use crate::effects::FILE_VARIABLE;
 use crate::handlers::process::exchange::{EFFECTS, Exchange};
-use crate::handlers::process::{find_program, own_program};
+use crate::handlers::process::{check_command, find_program, own_program};
 
 const OWN_SERVER: &str = "onelane";
 
@@ -113,9 +114,14 @@ fn describe(name: &str, server: &McpServer) -> Result<Value> {
                 "headers and sse are for a url, and this is a command"
             );
             let (program, args) = match command {
-                Exec::Script(script) => ("/bin/sh".into(), vec!["-c".to_owned(), script.clone()]),
+                Exec::Script(script) => {
+                    let mut argv = shell(script);
+                    check_command(&argv, true)?;
+                    (argv.remove(0).into(), argv)
+                }
                 // The protocol takes only an absolute path.
                 Exec::Program(argv) => {
+                    check_command(argv, false)?;
                     let program = find_program(&argv[0])
                         .with_context(|| format!("there is no program {:?}", argv[0]))?;
                     (program, argv[1..].to_vec())
