@@ -4,6 +4,7 @@ use std::path::Path;
 
 use onelane_actors::id::{IdSource, Kind, NodeName, SessionId};
 use onelane_actors::log::Entry;
+use onelane_actors::orders::Order;
 use onelane_actors::records::{Head, KeyRecord, Message};
 use onelane_actors::units::Timestamp;
 use serde::Serialize;
@@ -17,7 +18,7 @@ use crate::protocol::directory::{Command, Contents, Roster};
 use crate::protocol::{MessageView, Request, Response, SessionView};
 use crate::replication::Patch;
 use crate::store::{Part, Write};
-use crate::{backup, codec};
+use crate::{backup, codec, effects};
 
 fn released_backup() -> Vec<u8> {
     std::fs::read(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1/backup.tar")).unwrap()
@@ -167,5 +168,34 @@ fn a_backup_is_restored_whole_or_leaves_nothing() {
         restored
             .map(|_| String::new())
             .map_err(|error| format!("{error:#}"))
+    });
+}
+
+#[test]
+fn effects_and_the_schedules_in_them() {
+    let seeds = [
+        &br#"{"send": "s", "body": {"a": 1}, "attributes": {"n": "v"}, "reply": true}"#[..],
+        br#"{"timer": "t", "cron": "*/5 9-17 1,L jan-jun mon#2", "timezone": "Europe/Paris"}"#,
+        br#"{"timer": "t", "every": "1h 30m", "body_base64": "/wA="}"#,
+        br#"{"timer": "t", "at": "2030-01-01T09:00:00+01:00"}"#,
+        b"{\"timer\": \"t\", \"in\": \"1s\"}\r\n{\"cancel_timer\": \"t\"}",
+    ];
+    run(&seeds, 2, |input| {
+        let orders =
+            effects::lines(input).map_err(|cause| cause.split_once(": ").unwrap().1.to_owned())?;
+        let now = Timestamp(1_700_000_000_000);
+        for order in &orders {
+            if let Order::Timer(_, plan) = order
+                && let Ok(due) = plan.schedule.first(now)
+            {
+                assert!(
+                    plan.schedule
+                        .after(due, due)
+                        .next
+                        .is_none_or(|next| next > due)
+                );
+            }
+        }
+        Ok(format!("{:.60}", format!("{orders:?}")))
     });
 }

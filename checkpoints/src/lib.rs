@@ -14,6 +14,8 @@ mod directories;
 mod error;
 mod format;
 pub mod fs;
+#[cfg(test)]
+mod fuzz;
 mod listing;
 mod objects;
 mod packed;

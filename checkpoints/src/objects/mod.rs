@@ -15,7 +15,7 @@ mod collect;
 mod gather;
 mod packs;
 mod pin;
-mod record;
+pub(crate) mod record;
 mod store;
 mod verify;
 

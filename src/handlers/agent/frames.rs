@@ -88,6 +88,21 @@ mod tests {
         }
     }
 
+    #[test]
+    fn any_line_is_a_frame_or_a_fault_of_bounded_length() {
+        let seeds = [
+            &br#"{"jsonrpc": "2.0", "id": 1, "result": {"stopReason": "end_turn"}}"#[..],
+            br#"{"id": "a", "error": {"code": -32603, "message": "\ud83d\ude42"}}"#,
+            br#"{"method": "session/update", "params": {"update": {"text": "\\u\ud83d"}}}"#,
+        ];
+        crate::fuzz::run(&seeds, 1, |line| match parse(line) {
+            Ok(Frame::Response { id, .. }) => Ok(id.to_string()),
+            Ok(Frame::Call { method, .. }) => Ok(method),
+            Err(Fault::Failed(cause)) if cause.len() < 2000 => Err(cause),
+            Err(_) => panic!("the fault does not say what the agent printed, or says too much"),
+        });
+    }
+
     #[tokio::test]
     async fn lines_are_read_as_agents_write_them() {
         for (output, wanted) in [
