@@ -28,7 +28,10 @@ def measure(binary: str, count: int, seconds: int) -> dict[str, float]:
         figures: dict[str, float] = json.loads(subprocess.check_output(listen, timeout=seconds * 9))
         cpu = sum(node.cpu_seconds() for node in nodes) - cpu
         written = sum(node.bytes_written() for node in nodes) - written
-        return figures | {"cpu": cpu * 1e6 / figures["tokens"], "bytes": written / figures["tokens"]}
+        return figures | {
+            "cpu": cpu * 1e6 / figures["tokens"],
+            "bytes": written / figures["tokens"],
+        }
 
 
 def main() -> None:

@@ -15,6 +15,10 @@ const PER_SECOND: u32 = 50;
 /// Five digits of milliseconds and a space make a token as long as a word.
 const CLOCK_FACE: u128 = 100_000;
 
+#[expect(
+    clippy::disallowed_methods,
+    reason = "two processes compare their times"
+)]
 fn clock() -> u128 {
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     now.as_millis() % CLOCK_FACE
