@@ -32,6 +32,8 @@ struct World {
     messages: Mutex<BTreeMap<Seq, Message>>,
     running: AtomicBool,
     runs: AtomicUsize,
+    /// Whether the handler first tells, for three seconds, how many milliseconds it has run.
+    counts: AtomicBool,
 }
 
 impl Records for World {
@@ -115,12 +117,16 @@ impl Clock for World {
 #[async_trait]
 impl Runner for World {
     // It is slow to stop, like a command that ignores SIGTERM.
-    async fn run(&self, _: Attempt, _: &CancellationToken) -> Result<Reply, HandlerError> {
+    async fn run(&self, attempt: Attempt, _: &CancellationToken) -> Result<Reply, HandlerError> {
         assert!(
             !self.running.swap(true, Ordering::SeqCst),
             "attempts overlap"
         );
         self.runs.fetch_add(1, Ordering::SeqCst);
+        for millis in (0..3000).filter(|_| self.counts.load(Ordering::SeqCst)) {
+            attempt.progress(millis.to_string());
+            sleep(Duration::from_millis(1)).await;
+        }
         sleep(Duration::from_secs(60)).await;
         self.running.store(false, Ordering::SeqCst);
         Ok(Reply::new(""))
@@ -214,4 +220,19 @@ async fn a_hold_lets_the_running_attempt_finish_and_keeps_the_next_from_starting
     drop(hold);
     sleep(Duration::from_secs(61)).await;
     assert_eq!(world.messages.lock()[&Seq(2)].status, Status::Completed);
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_a_handler_says_while_it_stops_is_logged_as_it_comes() {
+    let (world, sessions, id) = start().await;
+    world.counts.store(true, Ordering::SeqCst);
+    sessions
+        .submit(&id, None, Submission::default())
+        .await
+        .unwrap();
+    sleep(Duration::from_millis(1005)).await;
+    sessions.cancel(&id, Seq(1)).await.unwrap();
+    sleep(Duration::from_secs(1)).await;
+    let progress = world.messages.lock()[&Seq(1)].progress.clone().unwrap();
+    assert!(progress.parse::<u64>().unwrap() > 1900, "{progress}");
 }

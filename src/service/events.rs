@@ -39,8 +39,9 @@ impl Service {
         wait: Duration,
     ) -> Result<EventPage> {
         let deadline = Instant::now() + wait;
+        let mut is_fresh = false;
         loop {
-            let (page, seen) = self.page(id, after, seq).await?;
+            let (page, seen) = self.page(id, after, seq, is_fresh).await?;
             let left = deadline.saturating_duration_since(Instant::now());
             if !page.events.is_empty() || page.ended || left.is_zero() {
                 return Ok(page);
@@ -50,7 +51,8 @@ impl Service {
                 return Err(Error::unavailable(&self.name, Accepted::No, cause));
             }
             after = page.next;
-            if after / IDS_PER_ENTRY >= seen.0
+            is_fresh = after / IDS_PER_ENTRY >= seen.0;
+            if is_fresh
                 && let Some(Err(moved)) = self.wait_for(left, self.log_passes(id, seen)).await
             {
                 return Err(Error::from_call(moved, id, &self.name));
@@ -58,18 +60,23 @@ impl Service {
         }
     }
 
-    /// With how far the log went when it was read.
+    /// With how far the log went when it was read. If all that follows `after` `is_fresh`, it is still
+    /// in memory, so that looking at its size costs nothing.
     async fn page(
         &self,
         id: &SessionId,
         after: u64,
         seq: Option<Seq>,
+        is_fresh: bool,
     ) -> Result<(EventPage, LogIndex)> {
         let read = move |reader: &Reader<'_>, head: Head| {
             Ok((page(reader, &head, after, seq)?, head.last_index))
         };
         let read_if_short = |reader: &Reader<'_>, head: Head| {
-            if reader.has_short_tail(&head, LogIndex(after / IDS_PER_ENTRY))? {
+            let read_up_to = LogIndex(after / IDS_PER_ENTRY);
+            if read_up_to >= head.last_index
+                || is_fresh && reader.has_short_tail(&head, read_up_to)?
+            {
                 return read(reader, head).map(Some);
             }
             // A miss is looked at again here, and not in a long read.

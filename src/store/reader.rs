@@ -185,7 +185,8 @@ impl<'a> Reader<'a> {
         })
     }
 
-    /// Whether the log has so little after `index` that it can be read on any thread.
+    /// Whether the log has so little after `index` that it can be decoded on any thread. It
+    /// loads those entries.
     pub fn has_short_tail(&self, head: &Head, index: LogIndex) -> Result<bool> {
         let (mut bytes, tail) = (0, index.0.saturating_add(1)..head.last_index.0 + 1);
         if tail.end.saturating_sub(tail.start) > FEW_ENTRIES {

@@ -220,7 +220,9 @@ impl<S: 'static> Run<S> {
             return Err(HandlerError::ending(ending));
         }
         self.stop.cancel();
-        // It may take a while to stop, and take its questions back meanwhile.
+        // It may take a while to stop, and take its questions back meanwhile. What the first logger
+        // had been told of is still to be logged.
+        output.changed.notify_one();
         let answer = tokio::select! {
             biased;
             answer = &mut work => answer,
