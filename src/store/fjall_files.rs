@@ -112,5 +112,5 @@ pub fn drop_unreadable(store: &Path) -> io::Result<()> {
     for path in journal::paths(store)? {
         fs::write(&path, Journal::read(&path)?.readable())?;
     }
-    Ok(())
+    journal::ensure_one(store)
 }

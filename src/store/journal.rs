@@ -107,13 +107,21 @@ pub(super) fn length(store: &Path) -> io::Result<u64> {
     each.map(|path| written_length(&File::open(path)?)).sum()
 }
 
-/// Replaces the sole journal, whose batches are all in tables, by an empty one. With none at all,
-/// fjall would number its next batch from zero, below what the tables have.
+/// Replaces the sole journal, whose batches are all in tables, by an empty one.
 pub(super) fn start_anew(store: &Path) -> io::Result<()> {
     if let [(number, old)] = &numbered(store)?[..] {
         File::create_new(store.join(format!("{}.jnl", number + 1)))?.sync_all()?;
         sync_directory(store)?;
         std::fs::remove_file(old)?;
+    }
+    Ok(())
+}
+
+/// With no journal at all, as after a copy that leaves out empty files, fjall would number its
+/// batches from zero, and so hide what its tables have.
+pub(super) fn ensure_one(store: &Path) -> io::Result<()> {
+    if numbered(store)?.is_empty() {
+        File::create_new(store.join("1.jnl"))?;
     }
     Ok(())
 }

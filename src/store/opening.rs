@@ -16,6 +16,7 @@ use super::fjall::FjallEngine;
 use super::fjall_files;
 use super::folders::{SCRATCH, copy, remove, size_of};
 use super::high_water::HighWater;
+use super::journal;
 use super::repair::{Damage, check_complete};
 use super::sled::SledEngine;
 use crate::config::EngineKind;
@@ -163,6 +164,7 @@ impl StoreFiles<'_> {
                     if let Some(journal) = newest {
                         fjall_files::cut_torn_tail(&journal, &self.path(TORN))?;
                     }
+                    journal::ensure_one(&store)?;
                 }
                 EngineKind::Sled => self.keep_unopened()?,
             }

@@ -314,5 +314,9 @@ async fn a_store_that_has_stopped_cleanly_has_nothing_to_replay_and_loses_nothin
             super::journal::length(&data.path().join("store")).unwrap(),
             0
         );
+        if round == 1 {
+            let journals = super::journal::paths(&data.path().join("store")).unwrap();
+            fs::remove_file(&journals[0]).unwrap();
+        }
     }
 }
