@@ -89,6 +89,14 @@ async fn locked_files_are_listed_downloaded_and_deleted_and_stay_locked() {
     assert_eq!(listed(&doomed).await, json!([]));
     node.delete(&doomed).await.expect(204);
     assert!(!node.workspace(&doomed).exists());
+
+    assert_eq!(
+        node.run(&session, "chmod 300 .").await["status"],
+        "completed"
+    );
+    node.put(&format!("{session}/files/new"), "")
+        .await
+        .expect(201);
 }
 
 const TERABYTE: u64 = 1 << 40;

@@ -146,7 +146,7 @@ impl Confined {
         })?;
         let replaced = parent.symlink_metadata(name).is_ok();
         rustix::fs::renameat(rustix::fs::CWD, &*staged, &parent, name)?;
-        self.sync_parents(path.as_ref())?;
+        reach(&self.directory, path, || self.sync_parents(path.as_ref()))?;
         Ok(replaced)
     }
 
