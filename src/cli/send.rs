@@ -2,7 +2,7 @@
 
 use std::io::{self, IsTerminal, Read, Write};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use onelane_client::{self as client, Event, Message, OnBusy, Outgoing, Report, Status};
 
 use super::remote::Remote;
@@ -99,7 +99,10 @@ impl Send {
             true => client.wait(&accepted).await,
             false => client.follow(&accepted, |event| printer.show(event)).await,
         };
-        let finished = finished?;
+        let seq = accepted.seq;
+        let finished = finished.with_context(|| {
+            format!("message {seq} was accepted, but its outcome cannot be read")
+        })?;
         // Its output is among the events of the other message.
         if finished.merged_into.is_some()
             && finished.status == Status::Completed

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bon::Builder;
-use onelane_actors::id::{IdSource, Kind, SessionId};
+use onelane_actors::id::{IdSource, Kind, NodeName, SessionId};
 use onelane_actors::log::RequestKey;
 use onelane_actors::machine::{Refusal, Submission};
 use onelane_actors::units::Clock;
@@ -169,6 +169,31 @@ impl Creator {
         ))
     }
 
+    /// Settles the wish's handler too, which the caller must be allowed.
+    async fn choose_home(&self, wish: &mut Wish) -> Result<NodeName> {
+        let home = self
+            .placer
+            .choose_node(&wish.placement, &mut wish.new)
+            .await;
+        let is_unknown = home
+            .as_ref()
+            .is_err_and(|error| error.code == Code::UnknownHandler);
+        if home.is_ok() || is_unknown {
+            wish.caller.check_handler(wish.new.handler.as_deref())?;
+        }
+        // The usual text names every handler.
+        if is_unknown
+            && wish
+                .caller
+                .scope()
+                .is_some_and(|scope| scope.handlers.is_some())
+        {
+            let detail = "The token allows that handler, but the node is not configured with it.";
+            return Err(Error::new(Code::UnknownHandler, detail));
+        }
+        home
+    }
+
     /// Gives `refusal` of what a binding says, unless its session shows that to be wrong or past.
     async fn check_bound(&self, caller: &Caller, id: &SessionId, refusal: Error) -> Result<()> {
         let address = Address::Id(id.clone());
@@ -260,16 +285,7 @@ impl Creator {
         let binding = match name.as_ref().map(known).transpose()?.flatten() {
             Some(binding) => binding,
             None => {
-                let home = Box::pin(self.placer.choose_node(&wish.placement, &mut wish.new)).await;
-                match &home {
-                    Ok(_) => wish.caller.check_handler(wish.new.handler.as_deref())?,
-                    // Its text names every handler.
-                    Err(error) if error.code == Code::UnknownHandler => {
-                        wish.caller.check_handler(None)?
-                    }
-                    Err(_) => {}
-                }
-                let home = home?;
+                let home = Box::pin(self.choose_home(wish)).await?;
                 let (id, handler) = (
                     self.ids.make(&home, wish.kind, now),
                     wish.new.handler.clone(),

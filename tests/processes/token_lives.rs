@@ -58,6 +58,11 @@ async fn only_a_sound_request_with_the_full_token_makes_one() {
     let file = format!("--token-file={}/scoped", node.scratch.path().display());
     let (sent, answer) = node.command(&["send", "chat:1", "hello", &file]).await;
     assert!(sent && answer.starts_with("hello"), "{answer}");
+    let blind =
+        crate::support::token(&node, json!({"sessions": ["chat:1"], "can": ["send"]})).await;
+    std::fs::write(node.scratch.path().join("scoped"), blind).unwrap();
+    let (_, answer) = node.command(&["send", "chat:1", "hello", &file]).await;
+    assert!(answer.contains("message 2 was accepted"), "{answer}");
 }
 
 #[tokio::test]

@@ -136,7 +136,7 @@ async fn what_a_token_creates_is_within_its_names_and_handlers() {
     let full = operator(&node);
     let user = tenant(
         &node,
-        json!({"sessions": ["u:*"], "can": ALL, "handlers": ["chat"]}),
+        json!({"sessions": ["u:*"], "can": ALL, "handlers": ["chat", "missing"]}),
     )
     .await;
     for query in ["", "?handler=secret", "?handler=unknown"] {
@@ -167,6 +167,9 @@ async fn what_a_token_creates_is_within_its_names_and_handlers() {
     user.post("/sessions/u:1/messages?handler=chat&callback=any", "")
         .await
         .problem(403, "out_of_scope");
+    user.post("/sessions/u:1/messages?handler=missing", "")
+        .await
+        .refuses(400, "unknown_handler", "The token allows");
     assert_eq!(full.all("/sessions").await, json!([]));
 
     user.post("/sessions/u:1/messages?handler=chat&wait=30s", "one")
