@@ -20,8 +20,8 @@ class Awaited:
     """An `AsyncClient` whose calls are each run to their end, so that one test fits both."""
 
     def __init__(self, *arguments, **options):
-        self.loop = asyncio.new_event_loop()
         self.client = onelane.AsyncClient(*arguments, **options)
+        self.loop = asyncio.new_event_loop()
 
     def __getattr__(self, name):
         def call(*arguments, **options):

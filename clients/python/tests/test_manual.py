@@ -5,8 +5,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-from starlette.applications import Starlette
-
 import onelane
 from rig import TOKEN
 from scripted import reserved_port, serving
@@ -34,16 +32,17 @@ def blocks(text, language):
 def test_the_examples_run(open_cluster, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     source, [config] = "\n".join(blocks(MANUAL, "python")), blocks(MANUAL, "toml")
+    # The cluster has a default handler of its own, and its agent under another name.
+    config = config.replace("[handlers.default]", "[handlers.counter]")
+    source = source.replace('the logs")', 'the logs", handler="agent")')
     with (
         reserved_port() as (reserved, url),
         open_cluster(config.replace("http://127.0.0.1:8000", url)) as cluster,
     ):
         source = source.replace(':7400")', f':7400", token="{TOKEN}")')
-        names, app = {}, Starlette()
+        names = {}
         exec(source.replace("http://127.0.0.1:7400", cluster.nodes[0].server.url), names)
-        for name in "counter", "shouter":
-            app.add_route(f"/{name}", names[name])
-        with serving(app, reserved), names["client"] as client:
+        with serving(names["app"], reserved), names["client"] as client:
             replies = [client.result(client.send(h, "a b", handler=h)) for h in ["counter"] * 2]
             assert replies == [b"turn 1: a b", b"turn 2: a b"]
             assert client.run_job("a b", handler="shouter").result == "A B "

@@ -11,7 +11,7 @@ from onelane import errors
 from onelane._addresses import proxy_for
 from onelane._decode import loads
 from onelane._values import span
-from scripted import FILE, MESSAGE, answer
+from scripted import AT, FILE, MESSAGE, answer
 
 
 @pytest.mark.parametrize(
@@ -42,6 +42,27 @@ def test_a_bad_argument_is_refused_before_anything_is_sent(serve, misuse):
     with onelane.Client(node.url) as client, pytest.raises(errors.InvalidArgumentError):
         misuse(client)
     assert not node.requests
+
+
+@pytest.mark.parametrize(
+    "method", ["stream", "follow", "wait", "result", "body", "cancel", "retry", "resend_callback"]
+)
+def test_a_name_is_no_message(connect, serve, method):
+    with pytest.raises(errors.InvalidArgumentError, match=r"what send.* not this str"):
+        list(getattr(connect(serve(answer(500)).url), method)("demo"))
+
+
+def test_a_list_is_no_dict_of_files(connect, serve):
+    with pytest.raises(errors.InvalidArgumentError, match=r"a dict of .* not this list"):
+        connect(serve(answer(500)).url).upload_files("a", ["f"])
+
+
+def test_what_create_token_returned_is_a_token_but_a_function_is_not(connect, serve):
+    node = serve(answer(201, {"token": "scoped", "expires_at": AT}), answer(204))
+    connect(node.url, token=connect(node.url).create_token(["*"], ["manage"])).delete_session("s")
+    assert node.sent("authorization") == [None, "Bearer scoped"]
+    with pytest.raises(errors.InvalidArgumentError, match="not this function"):
+        connect(node.url, token=lambda: "t")
 
 
 def test_a_misspelt_option_is_refused(connect, serve):

@@ -80,12 +80,19 @@ def described(attempt):
     yield describe(attempt)
 
 
+@streaming_webhook(secret=SECRET)
+async def returning(attempt):
+    return "all at once"
+
+
 HANDLERS = {
     "stateful": (stateful, "json"),
     "live": (live, "raw"),
     "json": (webhook(secret=SECRET)(describe), "json"),
     "raw": (described, "raw"),
     "mismatched": (stateful, "raw"),
+    "enveloped": (described, "json"),
+    "returning": (returning, "raw"),
     "other-key": (webhook(secret="b3RoZXI")(describe), "json"),
     "small": (webhook(secret=None, max_request=1000)(describe), "json"),
 }
@@ -113,6 +120,13 @@ def test_a_handler_sees_the_message(client, format, body):
     name, given = f"{format}/{body.hex()} é%41", {"attributes": {"user": "李 %41"}}
     sent = client.send(name, body, handler=format, content_type="x/y", **given)
     assert json.loads(client.result(sent)) == [name, 1, given["attributes"], "x/y", body.hex()]
+
+
+def test_a_streaming_handler_gets_a_callers_json_even_if_that_names_the_session(client):
+    id = client.create_session(handler="raw").id
+    for body in {"session": id, "seq": 7}, {"session": "other", "seq": 2}, [1]:
+        seen = json.loads(client.result(client.send(id, body)))
+        assert json.loads(bytes.fromhex(seen[-1])) == body
 
 
 def test_state_and_effects_are_stored(client):
@@ -161,6 +175,8 @@ LOOKALIKE = {"session": "s", "name": None, "seq": 1, "attempt": 1, "epoch": 1, "
         ("small", "x" * 1000, "over 1000 bytes"),
         ("mismatched", "x", 'format = "json"'),
         ("mismatched", {**LOOKALIKE, "content_type": "", "body": "", "state": 1}, "format ="),
+        ("enveloped", "x", 'format = "raw"'),
+        ("returning", "x", "must yield"),
         ("stateful", b"\xff", "not UTF-8"),
         ("stateful", "unfit", "cannot be written as JSON"),
     ],

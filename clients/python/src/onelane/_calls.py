@@ -13,7 +13,7 @@ import httpx
 
 from ._decode import document_of
 from ._sources import Held, Source
-from ._values import dumps, given, utf8
+from ._values import dumps, given, require, utf8
 from .errors import InvalidAnswerError, InvalidArgumentError, ProblemError
 from .models import Message, Session
 
@@ -45,7 +45,12 @@ def job_path(job: str | Message, *rest: str) -> str:
     return route("jobs", job.session if isinstance(job, Message) else job, *rest)
 
 
+def require_message(message: Message) -> None:
+    require(message, Message, "a message is what send, message or submit_job returned")
+
+
 def message_path(message: Message, *rest: str) -> str:
+    require_message(message)
     if message.id:
         return job_path(message.id, *rest)
     return session_path(message.session, "messages", message.seq, *rest)

@@ -17,8 +17,9 @@ from ._link import Link
 from ._messages import Messages
 from ._sessions import Sessions
 from ._timers import Timers
-from ._values import seconds
+from ._values import require, seconds
 from .errors import InvalidArgumentError
+from .models import Token
 
 Self = TypeVar("Self")
 
@@ -38,7 +39,7 @@ class Base(Sessions, Messages, Files, Timers, Cluster):
         self,
         urls: str | Iterable[str],
         *,
-        token: str | None = None,
+        token: str | Token | None = None,
         patience: float = 10,
         ssl_context: ssl.SSLContext | None = None,
     ) -> None:
@@ -52,7 +53,10 @@ class Base(Sessions, Messages, Files, Timers, Cluster):
             raise InvalidArgumentError("a client needs at least one URL")
         # Without this, a proxy on the way is free to compress the answer.
         headers = [header("accept-encoding", "identity")]
+        if isinstance(token, Token):
+            token = token.token
         if token:
+            require(token, str, "a token is text or what create_token returned")
             headers.append(header("authorization", f"Bearer {token.strip()}"))
         shared: dict[str, Any] = {"headers": headers, "limits": LIMITS, "trust_env": False}
         shared["verify"] = ssl_context or default_context(nodes)

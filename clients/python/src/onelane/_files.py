@@ -10,6 +10,7 @@ from ._downloads import Target, resumed, save
 from ._flavours import AsyncListing, Methods, listing, operation, streaming
 from ._io import Chunks
 from ._sources import Content, Form, opened
+from ._values import require
 from .models import Change, File
 
 
@@ -65,6 +66,7 @@ class Files(Methods):
         self, session: SessionRef, files: Mapping[str, Content], *, handler: str | None = None
     ) -> list[File]:
         """Uploads a source for each path, in one request. An error may leave some stored."""
+        require(files, Mapping, "files is a dict of each path in the workspace and its source")
         async with AsyncExitStack() as stack:
             enter, io = stack.enter_async_context, self._link.io
             form = Form({path: await enter(opened(io, each)) for path, each in files.items()})

@@ -5,7 +5,16 @@ from datetime import datetime
 from typing import TYPE_CHECKING, TypedDict
 
 from . import _waiting
-from ._calls import Call, SessionRef, get, job_path, message_path, session_path, write
+from ._calls import (
+    Call,
+    SessionRef,
+    get,
+    job_path,
+    message_path,
+    require_message,
+    session_path,
+    write,
+)
 from ._flavours import AsyncListing, Methods, listing, operation, streaming
 from ._link import log
 from ._retries import Deadline
@@ -121,6 +130,7 @@ class Messages(Methods):
     @operation
     async def result(self, message: Message, *, timeout: float | None = None) -> bytes:
         """Waits for the result of a message or a job, or raises `MessageFailedError`."""
+        require_message(message)
         if not message.finished:
             message = await _waiting.outcome(self._link, message_path(message), Deadline(timeout))
         if message.status != "completed":
@@ -135,6 +145,7 @@ class Messages(Methods):
     @operation
     async def retry(self, message: Message, *, key: str | None = None) -> Message:
         """Queues a failed or cancelled message again, under a new `seq`."""
+        require_message(message)
         path = session_path(message.session, "messages", message.seq, "retry")
         return await self._link.json(Message, write("POST", path, key))
 

@@ -1,5 +1,6 @@
 """Writes Python's values as the API takes them."""
 
+import inspect
 import json
 import math
 from base64 import b64encode
@@ -13,6 +14,13 @@ Duration = timedelta | float | str
 """A number is seconds, and text is such as `10m`."""
 Body = str | bytes | Mapping[str, Any] | list[Any]
 """Text, bytes, or else JSON."""
+
+
+def require(value: object, kind: type, rule: str) -> None:
+    """The error leaves the value out, since it may be a secret."""
+    if not isinstance(value, kind):
+        hint = "; is an await missing?" if inspect.isawaitable(value) else ""
+        raise InvalidArgumentError(f"{rule}, not this {type(value).__name__}{hint}")
 
 
 def utf8(text: str, what: str) -> bytes:

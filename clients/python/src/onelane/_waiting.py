@@ -5,7 +5,7 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from dataclasses import replace
 
-from ._calls import Call, get, job_path, message_path, session_path
+from ._calls import Call, get, job_path, message_path, require_message, session_path
 from ._decode import invalid, read
 from ._link import LONG_POLL, Link, silence_limit
 from ._retries import Backoff, Deadline, asked_pause, may_pass
@@ -76,6 +76,7 @@ async def events(
 def follow(
     link: Link, message: Message, after: int | None, deadline: Deadline
 ) -> AsyncGenerator[Event, None]:
+    require_message(message)
     if message.id:
         call = get(job_path(message.id, "events"))
     else:

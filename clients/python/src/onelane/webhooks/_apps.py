@@ -176,6 +176,10 @@ def streaming_webhook(
                     await answer.write(data, content_type, more=True, x_accel_buffering="no")
 
             pieces: Any = handler(from_raw(headers, body))
+            if inspect.iscoroutine(pieces):
+                pieces.close()
+            if not isinstance(pieces, AsyncIterable | Iterable):
+                raise Fail("a streaming handler must yield its output; to return it, use @webhook")
             try:
                 if isinstance(pieces, AsyncIterable):
                     async for piece in pieces:

@@ -121,7 +121,20 @@ def encode(reply: Reply) -> bytes:
     return dumps(answer if reply.state is KEEP else {**answer, "state": reply.state})
 
 
+def is_envelope(headers: Mapping[str, str], body: bytes) -> bool:
+    """Whether it is in the JSON format. A caller's own JSON does not name its own message."""
+    if headers.get("content-type") != "application/json":
+        return False
+    try:
+        turn = loads(body.decode())
+        return all(str(turn[name]) == headers[f"onelane-{name}"] for name in ("session", "seq"))
+    except (KeyError, RecursionError, TypeError, ValueError):
+        return False
+
+
 def from_raw(headers: Mapping[str, str], body: bytes) -> Attempt:
+    if is_envelope(headers, body):
+        raise Fail('the request is in the JSON format; a streaming webhook needs format = "raw"')
     prefix, name = "onelane-attr-", headers.get("onelane-session-name")
     try:
         return Attempt(
