@@ -1,5 +1,6 @@
 // Messages' contents, on their way in and out.
 
+import { kindOf, only, wrongKind } from "./arguments.js";
 import { InvalidArgumentError } from "./errors.js";
 import { instant, newDecoder, span, toBinary, toJson } from "./encoding.js";
 import type { Duration } from "./objects.js";
@@ -20,9 +21,8 @@ export function blobOf(body: Body): Blob {
   if (typeof body === "string") return new Blob([body], { type: "text/plain; charset=utf-8" });
   if (isBytes(body)) return new Blob([body as ArrayBuffer]);
   // A stream, a map or a promise would arrive as `{}`.
-  const kind = Object.prototype.toString.call(body).slice(8, -1);
-  if (!["Object", "Array"].includes(kind) || Symbol.asyncIterator in body)
-    throw new InvalidArgumentError(`A body is a string, bytes, a Blob, or a plain object or array; not this ${kind}.`);
+  if (!["Object", "Array"].includes(kindOf(body)) || Symbol.asyncIterator in body)
+    throw wrongKind("A body is a string, bytes, a Blob, or a plain object or array", body);
   return new Blob([toJson(body)], { type: "application/json" });
 }
 
@@ -67,6 +67,8 @@ type OneOf<All> = {
 /** One of `in`, `at`, `every` and `cron`, and the message. `timezone` goes with `cron`. */
 export type NewTimer = OneOf<Schedules> & Letter & { timezone?: string };
 
+export const LETTER = ["body", "contentType", "attributes"] as const;
+
 export function letterFields({ body, contentType, attributes }: Letter): object {
   if (body instanceof Blob) throw new InvalidArgumentError("This body cannot be a Blob. Give its bytes.");
   const content = isBytes(body) ? { body_base64: btoa(toBinary(bytesOf(body))) } : { body };
@@ -74,7 +76,7 @@ export function letterFields({ body, contentType, attributes }: Letter): object 
 }
 
 export function timerFields(timer: NewTimer): object {
-  const { cron, timezone } = timer;
+  const { cron, timezone } = only(timer, "in", "at", "every", "cron", "timezone", ...LETTER);
   return {
     in: span(timer.in),
     at: instant(timer.at),

@@ -1,3 +1,4 @@
+import { only } from "./arguments.js";
 import { json } from "./calls/base.js";
 import { ClusterCalls } from "./calls/cluster.js";
 import { span } from "./encoding.js";
@@ -25,7 +26,8 @@ export interface NewToken extends CallOptions {
  */
 export class Client extends ClusterCalls {
   /** Makes a token that reaches only some sessions, as for a browser. This takes the full token. */
-  async createToken({ sessions, can, handlers, ttl, signal }: NewToken): Promise<Token> {
+  async createToken(options: NewToken): Promise<Token> {
+    const { sessions, can, handlers, ttl, signal } = only(options, "sessions", "can", "handlers", "ttl", "signal");
     const body = json({ sessions, can, handlers, ttl: span(ttl) });
     return this.object({ method: "POST", path: "/tokens", body, signal });
   }

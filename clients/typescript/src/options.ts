@@ -1,10 +1,11 @@
 // Settings that several calls share.
 
 import type { OnelaneError } from "./errors.js";
+import type { Token } from "./objects.js";
 
 export interface ClientOptions {
   /** A function is called for the first request, and again whenever a node refuses what it last gave. */
-  token?: string | (() => string | Promise<string>) | undefined;
+  token?: string | Token | (() => string | Token | Promise<string | Token>) | undefined;
   /** For how many milliseconds a request is repeated. The default is 10,000. */
   patience?: number;
   /** After how many milliseconds of silence a connection counts as dead. The default is 30,000. */

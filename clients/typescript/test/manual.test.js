@@ -2,19 +2,21 @@
 
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
-import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { after, test } from "node:test";
 import { fileURLToPath } from "node:url";
 import { Client } from "onelane";
 import ts from "typescript";
-import { startNode } from "./rig.js";
+import { launch, METHODS, startNode, TOKEN } from "./rig.js";
 
 const path = (relative) => fileURLToPath(new URL(relative, import.meta.url));
 const manual = readFileSync(path("../../../docs/typescript.md"), "utf8");
 const examplesOf = (text) => [...text.matchAll(/^```ts\n(.*?)^```/gms)].map((match) => match[1]);
 const examples = examplesOf(manual);
 const directory = mkdtempSync(join(process.env.INSTALLED ?? path("../dist"), "manual-"));
+mkdirSync(join(directory, "node_modules"));
+symlinkSync(path("../node_modules/@hono"), join(directory, "node_modules/@hono"), "junction");
 
 after(() => rmSync(directory, { recursive: true }));
 
@@ -28,7 +30,9 @@ test("the examples type-check, with Node's types alone", () => {
   const node = { lib: ["lib.es2022.d.ts"], types: ["node"], typeRoots: [path("../node_modules/@types")] };
   const options = { ...node, strict: true, module: ts.ModuleKind.NodeNext, target: ts.ScriptTarget.ES2022 };
   const program = ts.createProgram(files, options);
-  const ours = program.getSourceFiles().filter(({ fileName }) => /\/(dist|manual-\w+)\//.test(fileName));
+  const ours = program
+    .getSourceFiles()
+    .filter(({ fileName }) => /\/(dist|manual-\w+)\//.test(fileName) && !fileName.includes("@hono"));
   const faults = ours.flatMap((file) => [
     ...program.getSyntacticDiagnostics(file),
     ...program.getSemanticDiagnostics(file),
@@ -46,12 +50,30 @@ test("the first example, which is also the README's, prints the reply", async (t
   assert.equal(execFileSync(process.execPath, [file], { encoding: "utf8", timeout: 60000 }), "HELLO");
 });
 
+test("the webhook example serves both its handlers", async (t) => {
+  const [file, env] = [join(directory, "bot.mjs"), { WEBHOOK_SECRET: "c2VjcmV0" }];
+  const announce = '.on("listening", function () { console.log(`http://127.0.0.1:${this.address().port}`); });';
+  writeFileSync(
+    file,
+    examples
+      .at(-1)
+      .replace("port: 8000", "port: 0")
+      .replace(/;\n$/, () => announce),
+  );
+  const bot = await launch(process.execPath, [file], { env });
+  t.after(bot.stop);
+  const config = /^```toml\n(.*?)^```/ms.exec(manual)[1].replaceAll("http://127.0.0.1:8000", bot.url);
+  const node = await startNode(config, { env });
+  t.after(node.stop);
+  const client = new Client(node.url, { token: TOKEN });
+  for (const reply of ["turn 1", "turn 2"])
+    assert.equal((await client.wait(await client.send("s", "x"))).result, reply);
+  assert.equal((await client.runJob("abc", { handler: "spell" })).result, "abc");
+});
+
 test("every method is in the manual", () => {
-  const helpers = ["constructor", "object", "content", "list", "remove", "create", "poll"];
-  const methods = (type) =>
-    type.prototype ? [...Object.getOwnPropertyNames(type.prototype), ...methods(Object.getPrototypeOf(type))] : [];
   assert.deepEqual(
-    methods(Client).filter((name) => !helpers.includes(name) && !manual.includes(`\`${name}\``)),
+    METHODS.filter((name) => !manual.includes(`\`${name}\``)),
     [],
   );
 });

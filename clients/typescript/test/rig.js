@@ -9,9 +9,15 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
+import { Client } from "onelane";
 
 const BINARY = process.env.ONELANE_BINARY ?? fileURLToPath(new URL("../../../target/debug/onelane", import.meta.url));
 export const TOKEN = "the-full-token";
+
+const HELPERS = ["constructor", "object", "content", "list", "remove", "create", "poll"];
+const methods = (type) =>
+  type.prototype ? [...Object.getOwnPropertyNames(type.prototype), ...methods(Object.getPrototypeOf(type))] : [];
+export const METHODS = methods(Client).filter((name) => !HELPERS.includes(name));
 
 export async function until(probe) {
   for (const deadline = Date.now() + 60000; !(await probe()); await sleep(20))

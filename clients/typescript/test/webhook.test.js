@@ -35,6 +35,7 @@ before(async () => {
     handler("default", "json", "json"),
     handler("raw", "raw", "raw"),
     handler("mismatched", "json", "raw"),
+    handler("enveloped", "raw", "json"),
     handler("stranger", "json", "json", "OTHER"),
     handler("unsigned", "json", "json", null),
   ];
@@ -145,12 +146,39 @@ test("Fail is final, Retry waits, and any other exception is retried and kept pr
   assert.fail("it was not requeued");
 });
 
+test("a streaming handler gets a caller's JSON, even if that names the session", async () => {
+  handle = ({ text }) => [text];
+  const { id } = await client.createSession({ handler: "raw" });
+  for (const body of [
+    { session: id, seq: 7 },
+    { session: "other", seq: 2 },
+  ])
+    assert.equal((await finish(id, body)).result, JSON.stringify(body));
+});
+
+test("a handler may return nothing, but no unknown key", async () => {
+  handle = () => {};
+  assert.equal((await client.runJob("x")).status, "completed");
+  for (const [reply, cause] of [
+    [{ answer: 1 }, /"answer" is not one of { result, state, effects }/],
+    [7, /not this Number/],
+    [{ effects: [{ send: "a", text: "x" }] }, /"text"/],
+    [{ effects: [{ timer: "a", after: "1h" }] }, /"after"/],
+  ]) {
+    handle = () => reply;
+    const { status, attempts, error } = await client.runJob("x");
+    assert.deepEqual([status, attempts], ["failed", 1]);
+    assert.match(error, cause);
+  }
+});
+
 test("a node with the wrong settings is told which", async () => {
   handle = assert.fail;
   for (const [handler, cause] of Object.entries({
     stranger: /same secret/,
     unsigned: /secret_env/,
-    mismatched: /format/,
+    mismatched: /format = "json"/,
+    enveloped: /format = "raw"/,
   }))
     assert.match((await client.runJob("x", { handler })).error, cause);
   assert.deepEqual(errors, []);

@@ -1,5 +1,6 @@
 // What the client's methods are made of. Each other file here adds those of one subject, and `Client` has them all.
 
+import { only } from "../arguments.js";
 import type { Content } from "../bodies.js";
 import { type Query, toJson } from "../encoding.js";
 import { Listing } from "../listing.js";
@@ -32,9 +33,17 @@ export abstract class Calls {
     return this.transport.perform(call, (answer) => answer.content());
   }
 
-  /** @internal The path is made late, so that a bad name is a rejection, as it is elsewhere. */
-  protected list<Item>(path: () => string, query: () => Query, options: ListOptions): Listing<Item> {
-    const { limit, signal } = options;
+  /**
+   * @internal The path is made late, so that a bad name is a rejection, as it is elsewhere. `filters` names the
+   * options that only this list has.
+   */
+  protected list<Item, Options extends ListOptions>(
+    path: () => string,
+    query: () => Query,
+    options: Options,
+    ...filters: (keyof Options & string)[]
+  ): Listing<Item> {
+    const { limit, signal } = only(options, ...filters, "limit", "cursor", "signal");
     const page = (cursor: string | undefined): Promise<Page<Item>> =>
       this.transport.perform({ path: path(), query: { ...query(), limit, cursor }, signal }, async (answer) => {
         const found = await answer.object<Page<Item>>();

@@ -1,5 +1,6 @@
 // Workspace files, streamed both ways.
 
+import { only } from "../arguments.js";
 import { blobOf, type Bytes, isBytes } from "../bodies.js";
 import { headerValue, route } from "../encoding.js";
 import { InvalidArgumentError } from "../errors.js";
@@ -32,13 +33,19 @@ export interface DownloadOptions extends AtOptions {
   range?: ByteRange;
 }
 
-function conditional({ ifMatch, ifNoneMatch, signal }: FileConditions): Omit<Call, "path"> {
+function conditional(options: FileConditions): Omit<Call, "path"> {
+  const { ifMatch, ifNoneMatch, signal } = only(options, "ifMatch", "ifNoneMatch", "signal");
   const headers = {
     "if-match": ifMatch && headerValue("ifMatch", ifMatch),
     "if-none-match": ifNoneMatch && headerValue("ifNoneMatch", ifNoneMatch),
   };
   // A repeat would find the first try's work, and fail the condition.
   return { headers, once: ifMatch !== undefined || ifNoneMatch !== undefined, signal };
+}
+
+function uploading(body: Payload, options: UploadOptions): Omit<Call, "path"> {
+  const { handler, ifMatch, ifNoneMatch, signal } = only(options, "handler", "ifMatch", "ifNoneMatch", "signal");
+  return { ...conditional({ ifMatch, ifNoneMatch, signal }), query: { handler }, body };
 }
 
 function payloadOf(source: FileSource): Payload {
@@ -56,6 +63,7 @@ export abstract class FileCalls extends SessionCalls {
       () => route`/sessions/${session}/files`,
       () => ({ at: options.at }),
       options,
+      "at",
     );
   }
 
@@ -66,7 +74,7 @@ export abstract class FileCalls extends SessionCalls {
     source: FileSource,
     options: UploadOptions = {},
   ): Promise<FileInfo & { etag: string | undefined }> {
-    const call = { ...conditional(options), query: { handler: options.handler }, body: payloadOf(source) };
+    const call = uploading(payloadOf(source), options);
     return this.transport.perform(
       { ...call, method: "PUT", path: route`/sessions/${session}/files/${path}` },
       async (answer) => ({ ...(await answer.object<FileInfo>()), etag: answer.header("etag") }),
@@ -75,7 +83,7 @@ export abstract class FileCalls extends SessionCalls {
 
   /** Stores each file of a form under its file name. An error can leave the earlier ones stored. */
   async uploadForm(session: string, form: FormData, options: UploadOptions = {}): Promise<FileInfo[]> {
-    const call = { ...conditional(options), query: { handler: options.handler }, body: new Payload(form) };
+    const call = uploading(new Payload(form), options);
     const path = route`/sessions/${session}/files`;
     return (await this.object<Page<FileInfo>>({ ...call, method: "POST", path })).items;
   }
@@ -84,11 +92,9 @@ export abstract class FileCalls extends SessionCalls {
    * A file, as a response to read or cancel. If the connection breaks, its body goes on where it was, or fails with
    * `PreconditionFailedError` if the file has changed.
    */
-  async download(
-    session: string,
-    path: string,
-    { at, before, range, signal }: DownloadOptions = {},
-  ): Promise<Response> {
+  async download(session: string, path: string, options: DownloadOptions = {}): Promise<Response> {
+    const { at, before, range, signal } = only(options, "at", "before", "range", "signal");
+    if (range) only(range, "start", "end");
     const [start, end] = [range?.start ?? 0, range?.end ?? Number.MAX_SAFE_INTEGER];
     if (!(Number.isSafeInteger(start) && Number.isSafeInteger(end) && start >= 0 && start < end))
       throw new InvalidArgumentError("A range has whole numbers: a start from 0, and any end after that.");

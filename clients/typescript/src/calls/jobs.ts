@@ -1,5 +1,6 @@
 // Submitting jobs, and submitting them again if the cluster loses them.
 
+import { only } from "../arguments.js";
 import type { Body } from "../bodies.js";
 import { instant, route, span } from "../encoding.js";
 import { JobLostError } from "../errors.js";
@@ -8,7 +9,7 @@ import type { Listing } from "../listing.js";
 import type { Duration, Job, Status } from "../objects.js";
 import type { CallOptions, ListOptions, SendOptions, WaitOptions } from "../options.js";
 import { NotFoundError, ProblemError } from "../problems.js";
-import { MessageCalls, restartPiece, submission } from "./messages.js";
+import { MessageCalls, restartPiece, SUBMISSION, submission } from "./messages.js";
 
 const MAX_SUBMISSIONS = 6;
 
@@ -26,7 +27,7 @@ export interface JobListOptions extends ListOptions {
 export abstract class JobCalls extends MessageCalls {
   /** Submits a job, once however often the request is repeated. Returns when it is stored. */
   async submitJob(body: Body, options: JobOptions = {}): Promise<Job> {
-    return this.create(submission("/jobs", body, options));
+    return this.create(submission("/jobs", body, only(options, ...SUBMISSION)));
   }
 
   /** Submits a job and waits for its outcome. One that the cluster turns out not to have is submitted again. */
@@ -34,7 +35,7 @@ export abstract class JobCalls extends MessageCalls {
     for (let count = 1; ; count++) {
       const id = await this.#submit(body, options);
       try {
-        return (await this.wait({ id }, options)) as Job;
+        return (await this.wait({ id }, { signal: options.signal })) as Job;
       } catch (error) {
         checkResubmission(error, count);
       }
@@ -47,7 +48,7 @@ export abstract class JobCalls extends MessageCalls {
       const id = await this.#submit(body, options);
       if (count > 1) yield restartPiece(1);
       try {
-        yield* this.stream({ id }, options);
+        yield* this.stream({ id }, { signal: options.signal });
         return;
       } catch (error) {
         checkResubmission(error, count);
@@ -72,13 +73,17 @@ export abstract class JobCalls extends MessageCalls {
 
   /** The cluster's jobs, newest first. */
   jobs(options: JobListOptions = {}): Listing<Job> {
-    const { status, handler, since, local } = options;
-    const query = () => ({ status, handler, since: since instanceof Date ? instant(since) : span(since) });
-    return this.list(() => (local ? "/admin/jobs" : "/cluster/jobs"), query, options);
+    const query = () => {
+      const { status, handler, since } = options;
+      return { status, handler, since: since instanceof Date ? instant(since) : span(since) };
+    };
+    const path = () => (options.local ? "/admin/jobs" : "/cluster/jobs");
+    return this.list(path, query, options, "status", "handler", "since", "local");
   }
 
   /** Stops a job, and deletes it. */
-  async deleteJob(id: string, { signal }: CallOptions = {}): Promise<void> {
+  async deleteJob(id: string, options: CallOptions = {}): Promise<void> {
+    const { signal } = only(options, "signal");
     await this.remove({ path: route`/jobs/${id}`, signal });
   }
 }

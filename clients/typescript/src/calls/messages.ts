@@ -1,5 +1,6 @@
 // Sending messages, and waiting for them.
 
+import { kindOf, only, wrongKind } from "../arguments.js";
 import { blobOf, type Body, type Content } from "../bodies.js";
 import { attributeHeaders, headerValue, route } from "../encoding.js";
 import { MessageFailedError } from "../errors.js";
@@ -19,8 +20,14 @@ export interface FollowOptions extends CallOptions {
   after?: number;
 }
 
+function checkRef(message: MessageRef): void {
+  if (kindOf(message) !== "Object" || !("seq" in message || "id" in message))
+    throw wrongKind("A message is what send gave, { session, seq } or a job's { id }", message);
+}
+
 /** @internal Where a message or a job is. */
 export function placeOf(message: MessageRef): { path: string; events: Pick<Call, "path" | "query"> } {
+  checkRef(message);
   if ("seq" in message && !message.id) {
     const { session, seq } = message;
     const events = { path: route`/sessions/${session}/events`, query: { seq } };
@@ -29,6 +36,9 @@ export function placeOf(message: MessageRef): { path: string; events: Pick<Call,
   const path = route`/jobs/${message.id ?? ""}`;
   return { path, events: { path: `${path}/events` } };
 }
+
+/** @internal The options that a message and a job share. */
+export const SUBMISSION = ["contentType", "attributes", "handler", "callback", "traceparent", "key", "signal"] as const;
 
 /** @internal */
 export function submission(path: string, body: Body, options: SendOptions): Call {
@@ -56,14 +66,15 @@ const isFinished = ({ status }: Message): boolean => ["completed", "failed", "ca
 export abstract class MessageCalls extends Calls {
   /** Adds a message to a session, by its id or name, once however often the request is repeated. Returns when it is stored. */
   async send(session: string, body: Body, options: SendOptions = {}): Promise<Message> {
-    return this.object(submission(route`/sessions/${session}/messages`, body, options));
+    return this.object(submission(route`/sessions/${session}/messages`, body, only(options, "onBusy", ...SUBMISSION)));
   }
 
   /**
    * The output of a message or a job, from its start; or that of the message that it is merged into. It throws
    * `MessageFailedError` unless the message completes. Leaving the loop does not cancel the message.
    */
-  async *stream(message: MessageRef, { signal }: CallOptions = {}): AsyncGenerator<Piece, void> {
+  async *stream(message: MessageRef, options: CallOptions = {}): AsyncGenerator<Piece, void> {
+    const { signal } = only(options, "signal");
     for await (const event of this.follow(message, { signal })) {
       const { type, attempt } = event;
       if (type === "output") yield { text: event.text, bytes: event.bytes, attempt, restarted: false };
@@ -79,12 +90,14 @@ export abstract class MessageCalls extends Calls {
   }
 
   /** Each event of a message or a job, once and in order, up to its outcome and through any outage. */
-  async *follow(message: MessageRef, { after, signal }: FollowOptions = {}): AsyncGenerator<SessionEvent, void> {
+  async *follow(message: MessageRef, options: FollowOptions = {}): AsyncGenerator<SessionEvent, void> {
+    const { after, signal } = only(options, "after", "signal");
     yield* follow(this.transport, { ...placeOf(message).events, signal }, { after, endsWithOutcome: true });
   }
 
   /** Waits for the outcome of a message or a job, through any outage. One that has failed is returned too. */
-  async wait(message: MessageRef, { signal }: CallOptions = {}): Promise<Message> {
+  async wait(message: MessageRef, options: CallOptions = {}): Promise<Message> {
+    const { signal } = only(options, "signal");
     const backoff = new Backoff();
     for (;;) {
       try {
@@ -97,7 +110,8 @@ export abstract class MessageCalls extends Calls {
   }
 
   /** A message or a job as it stands. */
-  async message(message: MessageRef, { wait, signal }: WaitOptions = {}): Promise<Message> {
+  async message(message: MessageRef, options: WaitOptions = {}): Promise<Message> {
+    const { wait, signal } = only(options, "wait", "signal");
     return this.poll({ path: placeOf(message).path, signal }, isFinished, wait);
   }
 
@@ -107,16 +121,20 @@ export abstract class MessageCalls extends Calls {
       () => route`/sessions/${session}/messages`,
       () => ({ status: options.status }),
       options,
+      "status",
     );
   }
 
   /** The body of a message or a job, of any size and type. */
-  async body(message: MessageRef, { signal }: CallOptions = {}): Promise<Content> {
+  async body(message: MessageRef, options: CallOptions = {}): Promise<Content> {
+    const { signal } = only(options, "signal");
     return this.content({ path: `${placeOf(message).path}/body`, signal });
   }
 
-  /** The result of a finished message or job, of any size and type. It throws `MessageFailedError` if there is none. */
-  async result(message: MessageRef, { signal }: CallOptions = {}): Promise<Content> {
+  /** Waits for the result of a message or a job, of any size and type, or throws `MessageFailedError`. */
+  async result(message: MessageRef, options: CallOptions = {}): Promise<Content> {
+    const { signal } = only(options, "signal");
+    await this.wait(message, { signal });
     return this.transport.perform({ path: `${placeOf(message).path}/result`, signal }, async (answer) => {
       const status = answer.header("onelane-status");
       if (status === "failed" || status === "cancelled") throw new MessageFailedError(await answer.object());
@@ -127,15 +145,16 @@ export abstract class MessageCalls extends Calls {
   }
 
   /** Cancels a message or a job. It is `cancelled` once its work has stopped. */
-  async cancel(message: MessageRef, { signal }: CallOptions = {}): Promise<Message> {
+  async cancel(message: MessageRef, options: CallOptions = {}): Promise<Message> {
+    const { signal } = only(options, "signal");
     return this.object({ method: "POST", path: `${placeOf(message).path}/cancel`, signal });
   }
 
   /** Queues a failed or cancelled message again, under a new `seq`. */
-  async retry(
-    { session, seq }: Pick<Message, "session" | "seq">,
-    { key, signal }: WriteOptions = {},
-  ): Promise<Message> {
+  async retry(message: Pick<Message, "session" | "seq">, options: WriteOptions = {}): Promise<Message> {
+    const { key, signal } = only(options, "key", "signal");
+    checkRef(message);
+    const { session, seq } = message;
     return this.object({ method: "POST", path: route`/sessions/${session}/messages/${seq}/retry`, key, signal });
   }
 }

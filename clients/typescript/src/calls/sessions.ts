@@ -1,5 +1,6 @@
 // Sessions, their metadata and their questions.
 
+import { only } from "../arguments.js";
 import type { Content } from "../bodies.js";
 import { headerValue, route } from "../encoding.js";
 import { UnansweredError } from "../errors.js";
@@ -60,38 +61,55 @@ async function readMetadata(answer: Answer): Promise<Metadata> {
 
 export abstract class SessionCalls extends JobCalls {
   /** Creates a session, or returns the one that has the name. */
-  async createSession({ name, title, handler, metadata, placement, key, signal }: NewSession = {}): Promise<Session> {
+  async createSession(options: NewSession = {}): Promise<Session> {
+    const { name, title, handler, metadata, placement, key, signal } = only(
+      options,
+      "name",
+      "title",
+      "handler",
+      "metadata",
+      "placement",
+      "key",
+      "signal",
+    );
     const body = json({ name, title, handler, metadata, placement });
     return this.create({ method: "POST", path: "/sessions", body, key, signal });
   }
 
   /** A session, by its id or name. */
-  async session(session: string, { signal }: CallOptions = {}): Promise<Session> {
+  async session(session: string, options: CallOptions = {}): Promise<Session> {
+    const { signal } = only(options, "signal");
     return this.object({ path: route`/sessions/${session}`, signal });
   }
 
   /** The cluster's sessions, newest first. */
   sessions(options: SessionListOptions = {}): Listing<Session> {
-    const { search, busy, handler, owner } = options;
     return this.list(
       () => "/sessions",
-      () => ({ search, busy, handler, owner }),
+      () => ({ search: options.search, busy: options.busy, handler: options.handler, owner: options.owner }),
       options,
+      "search",
+      "busy",
+      "handler",
+      "owner",
     );
   }
 
   /** Changes a session's title. */
-  async renameSession(session: string, title: string | null, { signal }: CallOptions = {}): Promise<Session> {
+  async renameSession(session: string, title: string | null, options: CallOptions = {}): Promise<Session> {
+    const { signal } = only(options, "signal");
     return this.object({ method: "PUT", path: route`/sessions/${session}`, body: json({ title }), signal });
   }
 
   /** Deletes a session, with its history and its workspace. */
-  async deleteSession(session: string, { signal }: CallOptions = {}): Promise<void> {
+  async deleteSession(session: string, options: CallOptions = {}): Promise<void> {
+    const { signal } = only(options, "signal");
     await this.remove({ path: route`/sessions/${session}`, signal });
   }
 
   /** Moves a session to another node, and returns when it has arrived. That waits for its running attempt. */
-  async moveSession(session: string, to: string, { signal }: CallOptions = {}): Promise<Session> {
+  async moveSession(session: string, to: string, options: CallOptions = {}): Promise<Session> {
+    const { signal } = only(options, "signal");
     const path = route`/sessions/${session}/move`;
     const call: Call = { method: "POST", path, body: json({ to }), once: true, signal };
     const backoff = new Backoff();
@@ -113,19 +131,22 @@ export abstract class SessionCalls extends JobCalls {
   }
 
   /** A session's stored events, and then new ones as they happen, through any outage. */
-  async *events(session: string, { after, signal }: FollowOptions = {}): AsyncGenerator<SessionEvent, void> {
+  async *events(session: string, options: FollowOptions = {}): AsyncGenerator<SessionEvent, void> {
+    const { after, signal } = only(options, "after", "signal");
     // By its id, since the name may go to another session between two connections.
     const { id } = await this.session(session, { signal });
     yield* follow(this.transport, { path: route`/sessions/${id}/events`, signal }, { after, endsWithOutcome: false });
   }
 
   /** The handler's state. */
-  async state(session: string, { at, signal }: AtOptions = {}): Promise<Content> {
+  async state(session: string, options: AtOptions = {}): Promise<Content> {
+    const { at, signal } = only(options, "at", "signal");
     return this.content({ path: route`/sessions/${session}/state`, query: { at }, signal });
   }
 
   /** Your own document. */
-  async metadata(session: string, { signal }: CallOptions = {}): Promise<Metadata> {
+  async metadata(session: string, options: CallOptions = {}): Promise<Metadata> {
+    const { signal } = only(options, "signal");
     return this.transport.perform({ path: route`/sessions/${session}/metadata`, signal }, readMetadata);
   }
 
@@ -133,31 +154,44 @@ export abstract class SessionCalls extends JobCalls {
   async setMetadata(
     session: string,
     value: unknown,
-    { ifMatch, key, signal }: WriteOptions & { ifMatch?: string } = {},
+    options: WriteOptions & { ifMatch?: string } = {},
   ): Promise<Metadata> {
+    const { ifMatch, key, signal } = only(options, "ifMatch", "key", "signal");
     const path = route`/sessions/${session}/metadata`;
     const headers = { "if-match": ifMatch && headerValue("ifMatch", ifMatch) };
     return this.transport.perform({ method: "PUT", path, headers, body: json(value), key, signal }, readMetadata);
   }
 
   /** Creates a session from a checkpoint of another, whose workspace is durable. */
-  async fork(session: string, { at, name, title, placement, key, signal }: NewFork = {}): Promise<Session> {
+  async fork(session: string, options: NewFork = {}): Promise<Session> {
+    const { at, name, title, placement, key, signal } = only(
+      options,
+      "at",
+      "name",
+      "title",
+      "placement",
+      "key",
+      "signal",
+    );
     const body = json({ at, name, title, placement });
     return this.create({ method: "POST", path: route`/sessions/${session}/fork`, body, key, signal });
   }
 
   /** Gives a session the files and the state that it had after message `to`. */
-  async rewind(session: string, to: number, { key, signal }: WriteOptions = {}): Promise<Session> {
+  async rewind(session: string, to: number, options: WriteOptions = {}): Promise<Session> {
+    const { key, signal } = only(options, "key", "signal");
     return this.object({ method: "POST", path: route`/sessions/${session}/rewind`, body: json({ to }), key, signal });
   }
 
   /** The questions that wait for an answer, the oldest first. */
-  async questions(session: string, { signal }: CallOptions = {}): Promise<Question[]> {
+  async questions(session: string, options: CallOptions = {}): Promise<Question[]> {
+    const { signal } = only(options, "signal");
     return (await this.object<Page<Question>>({ path: route`/sessions/${session}/questions`, signal })).items;
   }
 
   /** Answers the question of this id with the id of one of its options. */
-  async answer(session: string, question: string, option: string, { key, signal }: WriteOptions = {}): Promise<void> {
+  async answer(session: string, question: string, option: string, options: WriteOptions = {}): Promise<void> {
+    const { key, signal } = only(options, "key", "signal");
     const path = route`/sessions/${session}/questions/${question}`;
     await this.object({ method: "POST", path, body: json({ option }), key, signal });
   }

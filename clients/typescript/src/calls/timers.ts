@@ -1,5 +1,6 @@
 // Timers, and sends and callbacks that are on their way.
 
+import { only } from "../arguments.js";
 import { type NewTimer, timerFields } from "../bodies.js";
 import { route } from "../encoding.js";
 import type { Deliveries, Message, MessageRef, Page, Timer } from "../objects.js";
@@ -14,38 +15,45 @@ export abstract class TimerCalls extends FileCalls {
     session: string,
     name: string,
     timer: NewTimer,
-    { handler, key, signal }: WriteOptions & { handler?: string } = {},
+    options: WriteOptions & { handler?: string } = {},
   ): Promise<Timer> {
+    const { handler, key, signal } = only(options, "handler", "key", "signal");
     const path = route`/sessions/${session}/timers/${name}`;
     return this.object({ method: "PUT", path, query: { handler }, body: json(timerFields(timer)), key, signal });
   }
 
   /** A session's timers, by name. */
-  async timers(session: string, { signal }: CallOptions = {}): Promise<Timer[]> {
+  async timers(session: string, options: CallOptions = {}): Promise<Timer[]> {
+    const { signal } = only(options, "signal");
     return (await this.object<Page<Timer>>({ path: route`/sessions/${session}/timers`, signal })).items;
   }
 
-  async timer(session: string, name: string, { signal }: CallOptions = {}): Promise<Timer> {
+  async timer(session: string, name: string, options: CallOptions = {}): Promise<Timer> {
+    const { signal } = only(options, "signal");
     return this.object({ path: route`/sessions/${session}/timers/${name}`, signal });
   }
 
   /** Deletes a timer. Once this has returned, it does not fire. */
-  async deleteTimer(session: string, name: string, { key, signal }: WriteOptions = {}): Promise<void> {
+  async deleteTimer(session: string, name: string, options: WriteOptions = {}): Promise<void> {
+    const { key, signal } = only(options, "key", "signal");
     await this.remove({ path: route`/sessions/${session}/timers/${name}`, key, signal });
   }
 
   /** A session's pending and dead sends and callbacks. */
-  async deliveries(session: string, { signal }: CallOptions = {}): Promise<Deliveries> {
+  async deliveries(session: string, options: CallOptions = {}): Promise<Deliveries> {
+    const { signal } = only(options, "signal");
     return this.object({ path: route`/sessions/${session}/deliveries`, signal });
   }
 
   /** The same for a job. */
-  async jobDeliveries(id: string, { signal }: CallOptions = {}): Promise<Deliveries> {
+  async jobDeliveries(id: string, options: CallOptions = {}): Promise<Deliveries> {
+    const { signal } = only(options, "signal");
     return this.object({ path: route`/jobs/${id}/deliveries`, signal });
   }
 
   /** Has the callback of a finished message or job sent again. */
-  async resendCallback(message: MessageRef, { key, signal }: WriteOptions = {}): Promise<Message> {
+  async resendCallback(message: MessageRef, options: WriteOptions = {}): Promise<Message> {
+    const { key, signal } = only(options, "key", "signal");
     return this.object({ method: "POST", path: `${placeOf(message).path}/callback`, key, signal });
   }
 }

@@ -56,10 +56,16 @@ function isBeforeRequest({ code = "", syscall, errors }: Cause): boolean {
   return syscall === "connect" || syscall === "getaddrinfo" || /CONNECT_TIMEOUT|CERT|WRONG_VERSION/.test(code);
 }
 
-export function brokenConnection(base: string, error: unknown): OnelaneError {
+/** A browser makes a refused origin look like any other failure of the network. */
+export function originHint(base: string): string {
+  const origin = (globalThis as { location?: { origin?: string } }).location?.origin;
+  return origin && origin !== new URL(base).origin ? `. Is ${origin} in the node's cors_origins?` : "";
+}
+
+export function brokenConnection(base: string, error: unknown, hint = ""): OnelaneError {
   const cause = (error as { cause?: Cause } | undefined)?.cause ?? {};
   const why = [cause.message, cause.code].find(Boolean) ?? String(error);
   return isBeforeRequest(cause)
     ? new UnreachableError(`${base} cannot be reached: ${why}`, { cause: error })
-    : new UnansweredError(`${base} did not answer: ${why}`, { cause: error });
+    : new UnansweredError(`${base} did not answer: ${why}${hint}`, { cause: error });
 }

@@ -1,12 +1,13 @@
 // One request, carried through failed nodes and passing errors.
 
+import { only } from "../arguments.js";
 import { headerValue, type Query, queryString, randomKey } from "../encoding.js";
 import { InvalidArgumentError, OnelaneError } from "../errors.js";
 import type { ClientOptions } from "../options.js";
 import { ProblemError } from "../problems.js";
 import { Answer } from "./answer.js";
 import { Credential } from "./credential.js";
-import { brokenConnection, mayPass, refusal, retryAfterOf } from "./failures.js";
+import { brokenConnection, mayPass, originHint, refusal, retryAfterOf } from "./failures.js";
 import type { Payload } from "./payload.js";
 import { abortable, Backoff, Watchdog } from "./time.js";
 
@@ -55,7 +56,11 @@ export class Transport {
   #preferred = 0;
 
   constructor(urls: readonly (string | URL)[], options: ClientOptions) {
-    const { token, patience = 10_000, timeout = 30_000 } = options;
+    const {
+      token,
+      patience = 10_000,
+      timeout = 30_000,
+    } = only(options, "token", "patience", "timeout", "onRetry", "fetch");
     if (!urls.length) throw new InvalidArgumentError("A client needs at least one URL.");
     if (!(patience >= 0 && timeout > 0))
       throw new InvalidArgumentError("patience and timeout are numbers of milliseconds, and timeout cannot be 0.");
@@ -131,7 +136,7 @@ export class Transport {
       const init: RequestInit = { method: call.method ?? "GET", headers, cache: "no-store", redirect: "manual" };
       const sent = (this.#fetch ?? fetch)(url, { ...init, ...payload?.init, signal: watchdog.signal });
       const head = sent.catch((error: unknown) => {
-        throw brokenConnection(base, error);
+        throw brokenConnection(base, error, originHint(base));
       });
       const response = await watchdog.guard(head, payload?.allowance);
       const answer = new Answer(base, response, watchdog, () => {

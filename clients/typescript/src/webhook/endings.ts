@@ -1,5 +1,6 @@
 // How a handler's exceptions become the statuses that a node understands.
 
+import { only } from "../arguments.js";
 import { Refusal, verifier, type WebhookOptions } from "./verify.js";
 
 /** What any server of web-standard requests can mount. */
@@ -18,7 +19,7 @@ export class Retry extends Error {
 
   constructor(message?: string, options: ErrorOptions & { after?: number } = {}) {
     super(message, options);
-    this.after = options.after ?? 0;
+    this.after = only(options, "after", "cause").after ?? 0;
   }
 }
 

@@ -1,12 +1,13 @@
 // Handlers in a node's two webhook formats, and a receiver of callbacks.
 
-import { isBytes, type Letter, letterFields, type NewTimer, timerFields } from "../bodies.js";
+import { only } from "../arguments.js";
+import { isBytes, LETTER, type Letter, letterFields, type NewTimer, timerFields } from "../bodies.js";
 import { fromBinary, newDecoder, toJson, utf8 } from "../encoding.js";
 import { InvalidArgumentError } from "../errors.js";
 import type { Json, Message } from "../objects.js";
 import { fieldsOf } from "../transport/failures.js";
-import { type FetchHandler, guarded, report } from "./endings.js";
-import { Refusal, type WebhookOptions } from "./verify.js";
+import { Fail, type FetchHandler, guarded, report } from "./endings.js";
+import { Refusal, WEBHOOK_OPTIONS, type WebhookOptions } from "./verify.js";
 
 /** One run of a handler on a message. A crash can repeat it, with a higher `attempt`. */
 export interface Attempt {
@@ -40,6 +41,9 @@ export interface Reply<State> {
   effects?: readonly Effect[];
 }
 
+// eslint-disable-next-line @typescript-eslint/no-invalid-void-type -- a handler may have no `return`
+type Returned<State> = Reply<State> | string | undefined | void;
+
 interface JsonRequest<State> extends Pick<Attempt, "session" | "name" | "seq" | "attempt" | "epoch" | "attributes"> {
   content_type: string;
   body: string | null;
@@ -48,11 +52,38 @@ interface JsonRequest<State> extends Pick<Attempt, "session" | "name" | "seq" | 
 }
 
 function effectFields(effect: Effect): object {
-  if ("send" in effect)
-    return { send: effect.send, handler: effect.handler, reply: effect.reply, ...letterFields(effect) };
-  if ("timer" in effect) return { timer: effect.timer, ...timerFields(effect) };
+  if ("send" in effect) {
+    const { send, handler, reply, ...letter } = only(effect, "send", "handler", "reply", ...LETTER);
+    return { send, handler, reply, ...letterFields(letter) };
+  }
+  if ("timer" in effect) {
+    const { timer, ...rest } = effect;
+    return { timer, ...timerFields(rest) };
+  }
   // The node names what is wrong with anything else.
-  return "cancelTimer" in effect ? { cancel_timer: effect.cancelTimer } : effect;
+  return "cancelTimer" in effect ? { cancel_timer: only(effect, "cancelTimer").cancelTimer } : effect;
+}
+
+/** A reply that cannot be sent fails the message, since another attempt would give the same. */
+function answerOf(returned: Returned<unknown>): string {
+  const reply = typeof returned === "string" ? { result: returned } : (returned ?? {});
+  if (isBytes(reply.result) || Symbol.asyncIterator in Object(reply))
+    throw new Fail("Only a streamingWebhook can answer with bytes or a stream.");
+  try {
+    const { result, state, effects } = only<Reply<unknown>, keyof Reply<unknown>>(reply, "result", "state", "effects");
+    return toJson({ result, state, effects: effects?.map(effectFields) });
+  } catch (cause) {
+    if (!(cause instanceof InvalidArgumentError)) throw cause;
+    throw new Fail(`The handler's reply cannot be sent. ${cause.message}`, { cause });
+  }
+}
+
+/** The request's fields, if it is in the JSON format. A caller's own JSON does not name its own message. */
+function envelopeOf({ headers }: Request, body: Uint8Array): object | undefined {
+  if (headers.get("content-type") !== "application/json") return undefined;
+  const fields = fieldsOf(newDecoder().decode(body));
+  const isOwn = fields?.session === headers.get("onelane-session") && fields.seq === Number(headers.get("onelane-seq"));
+  return isOwn ? fields : undefined;
 }
 
 function inputOf(request: Request, bytes: Uint8Array): Pick<Attempt, "text" | "bytes" | "traceparent" | "signal"> {
@@ -63,22 +94,17 @@ function inputOf(request: Request, bytes: Uint8Array): Pick<Attempt, "text" | "b
 /** A handler with state and effects, for `format = "json"`. Its output appears all at once. */
 export function webhook<State = Json>(
   options: WebhookOptions,
-  handle: (attempt: Attempt & { state: State | null }) => Reply<State> | string | Promise<Reply<State> | string>,
+  handle: (attempt: Attempt & { state: State | null }) => Returned<State> | Promise<Returned<State>>,
 ): FetchHandler {
   return guarded("msg", options, async (request, body) => {
-    const fields = fieldsOf(newDecoder().decode(body));
-    if (fields?.session !== request.headers.get("onelane-session"))
-      throw new Refusal(400, 'This webhook needs format = "json" on the node.');
-    const sent = fields as unknown as JsonRequest<State>;
+    const fields = envelopeOf(request, body);
+    if (!fields) throw new Refusal(400, 'This webhook needs format = "json" on the node.');
+    const sent = fields as JsonRequest<State>;
     const { session, name, seq, attempt, epoch, attributes, state } = sent;
     const input = inputOf(request, sent.body === null ? fromBinary(atob(sent.body_base64 ?? "")) : utf8(sent.body));
     const contentType = sent.content_type;
     const returned = await handle({ session, name, seq, attempt, epoch, attributes, state, contentType, ...input });
-    const reply = typeof returned === "string" ? { result: returned } : returned;
-    if (isBytes(reply.result) || Symbol.asyncIterator in reply)
-      throw new InvalidArgumentError("Only a streamingWebhook can answer with bytes or a stream.");
-    const answer = toJson({ result: reply.result, state: reply.state, effects: reply.effects?.map(effectFields) });
-    return new Response(answer, { headers: { "content-type": "application/json" } });
+    return new Response(answerOf(returned), { headers: { "content-type": "application/json" } });
   });
 }
 
@@ -106,7 +132,9 @@ export function streamingWebhook(
   options: WebhookOptions & { /** The result's media type, if it is not plain text. */ contentType?: string },
   handle: (attempt: Attempt) => AsyncIterable<string | Uint8Array>,
 ): FetchHandler {
-  return guarded("msg", options, async (request, body) => {
+  const { contentType, ...shared } = only(options, "contentType", ...WEBHOOK_OPTIONS);
+  return guarded("msg", shared, async (request, body) => {
+    if (envelopeOf(request, body)) throw new Refusal(400, 'This webhook needs format = "raw" on the node.');
     const pieces = encoded(handle(rawAttempt(request, body)));
     // The status waits for the first piece, so that a handler can still refuse.
     let first: IteratorResult<Uint8Array, void> | undefined = await pieces.next();
@@ -127,7 +155,7 @@ export function streamingWebhook(
       },
     };
     const headers = {
-      "content-type": options.contentType ?? "text/plain; charset=utf-8",
+      "content-type": contentType ?? "text/plain; charset=utf-8",
       "x-accel-buffering": "no",
       // Or a server may read ahead to find the length, and pass a body that fails early off as whole.
       "transfer-encoding": "chunked",

@@ -1,5 +1,6 @@
 // Reading a node's request, and checking its Standard Webhooks signature.
 
+import { only } from "../arguments.js";
 import { fromBinary, utf8 } from "../encoding.js";
 import { InvalidArgumentError } from "../errors.js";
 
@@ -14,6 +15,8 @@ export interface WebhookOptions {
   /** Is told of what your function throws, other than `Fail` and `Retry`. The default is `console.error`. */
   onError?: (error: unknown) => void;
 }
+
+export const WEBHOOK_OPTIONS = ["secret", "maxBytes", "onError"] as const;
 
 /** A request that is not the node's, or not for this webhook. */
 export class Refusal extends Error {
@@ -71,10 +74,8 @@ async function isSigned(
 }
 
 /** A function that gives the body of a genuine request of this kind, and throws a `Refusal` of any other. */
-export function verifier(
-  kind: "msg" | "callback",
-  { secret, maxBytes = 64 << 20 }: WebhookOptions,
-): (request: Request) => Promise<Uint8Array> {
+export function verifier(kind: "msg" | "callback", options: WebhookOptions): (request: Request) => Promise<Uint8Array> {
+  const { secret, maxBytes = 64 << 20 } = only(options, ...WEBHOOK_OPTIONS);
   const keys = keysOf(secret);
   return async (request) => {
     const header = (name: string): string => request.headers.get(name) ?? "";

@@ -138,11 +138,23 @@ test("another user's session is refused", async (t) => {
   assert.equal((await admin.session(theirs)).last_seq, 1);
 });
 
+test("the example lists both names of its own address", async (t) => {
+  const own = await startNode(
+    readFileSync(join(EXAMPLE, "onelane.toml"), "utf8").replace(/^exec = .*$/m, 'exec = "cat"'),
+  );
+  t.after(own.stop);
+  for (const origin of ["http://127.0.0.1:8080", "http://localhost:8080"]) {
+    const { headers } = await fetch(`${own.url}/sessions`, { headers: { origin } });
+    assert.equal(headers.get("access-control-allow-origin"), origin);
+  }
+});
+
 test("an origin that is not listed is refused, though its token is good", async (t) => {
   const { page, session } = await visit(t, UNLISTED);
   const blocked = page.waitForEvent("console", (line) => line.text().includes("CORS"));
   assert.equal(await inPage(page, (session) => window.client.send(session, "x"), session), "UnansweredError");
   await blocked;
+  await page.getByText(`Is ${UNLISTED} in the node's cors_origins?`).waitFor();
   await assert.rejects(admin.session(session), { code: "not_found" });
 });
 
