@@ -21,18 +21,21 @@ const outgoing = ({ text, base64, content_type, attributes, key, handler, on_bus
   { contentType: content_type, attributes, key, handler, onBusy: on_busy },
 ];
 
-// Where an argument has an option's own name, the request serves as the options.
+/** The request's arguments but for `names`, as options: they have the options' own names. */
+const rest = (given, ...names) =>
+  Object.fromEntries(Object.entries(given).filter(([name]) => name !== "op" && !names.includes(name)));
+
 const operations = {
   connect({ urls, token, patience }) {
     client = new onelane.Client(urls, { token, patience: patience * 1000 });
   },
-  create_session: (given) => client.createSession(given),
+  create_session: (given) => client.createSession(rest(given)),
   session: ({ session }) => client.session(session),
-  sessions: (given) => client.sessions(given).all(),
+  sessions: (given) => client.sessions(rest(given)).all(),
   rename_session: ({ session, title }) => client.renameSession(session, title),
   move_session: ({ session, to }) => client.moveSession(session, to),
   delete_session: ({ session }) => client.deleteSession(session),
-  state: async (given) => (await client.state(given.session, given)).text(),
+  state: async (given) => (await client.state(given.session, rest(given, "session"))).text(),
   send: (given) => client.send(given.session, ...outgoing(given)),
   submit_job: (given) => client.submitJob(...outgoing(given)),
   run_job: (given) => client.runJob(...outgoing(given)),
@@ -46,25 +49,26 @@ const operations = {
   result: async (given) => Buffer.from((await client.result(ref(given))).bytes).toString("base64"),
   cancel: (given) => client.cancel(ref(given)),
   retry: (given) => client.retry(ref(given)),
-  messages: (given) => client.messages(given.session, given).all(),
-  jobs: (given) => client.jobs(given).all(),
+  messages: (given) => client.messages(given.session, rest(given, "session")).all(),
+  jobs: (given) => client.jobs(rest(given)).all(),
   delete_job: ({ job }) => client.deleteJob(job),
   upload: ({ session, path, source }) => client.upload(session, path, () => createReadStream(source)),
   async download({ session, path, at, target }) {
     await pipeline((await client.download(session, path, { at })).body, createWriteStream(target));
   },
-  files: (given) => client.files(given.session, given).all(),
+  files: (given) => client.files(given.session, rest(given, "session")).all(),
   delete_file: ({ session, path }) => client.deleteFile(session, path),
-  changes: (given) => client.changes(given.session, given.seq, given).all(),
-  fork: (given) => client.fork(given.session, given),
+  changes: (given) => client.changes(given.session, given.seq, rest(given, "session", "seq")).all(),
+  fork: (given) => client.fork(given.session, rest(given, "session")),
   rewind: ({ session, to }) => client.rewind(session, to),
   questions: ({ session }) => client.questions(session),
   answer: ({ session, question, option }) => client.answer(session, question, option),
-  set_timer: (given) => client.setTimer(given.session, given.name, given, given),
+  set_timer: ({ session, name, handler, key, ...timer }) =>
+    client.setTimer(session, name, rest(timer), { handler, key }),
   timer: ({ session, name }) => client.timer(session, name),
   timers: ({ session }) => client.timers(session),
   delete_timer: ({ session, name }) => client.deleteTimer(session, name),
-  create_token: (given) => client.createToken(given),
+  create_token: (given) => client.createToken(rest(given)),
   nodes: () => client.nodes(),
 };
 
